@@ -1,0 +1,31 @@
+"""What a model expects of a table."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from il7jax._data.cohort import Cohort
+
+
+@dataclass(frozen=True)
+class Schema:
+    """All that the reader is told about a model.
+
+    Attributes:
+        outputs: the measured quantities. An event table's output k is the k-th of them unless it is named.
+        time_unit: "day" or "hour", to which times are converted; None leaves them as they are written.
+        nonnegative: the outputs that cannot be negative.
+        aliases: other headers that an output goes by.
+        percent_of: outputs that may be written as a percentage of another, by name.
+        required: the outputs whose column must be there. With none listed, any one will do.
+        doses: True if a table must have a dose column.
+        suspicions: finds what looks like a mistake in this kind of study, as sentences.
+    """
+
+    outputs: tuple[str, ...]
+    time_unit: str | None = None
+    nonnegative: tuple[str, ...] = ()
+    aliases: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    percent_of: Mapping[str, str] = field(default_factory=dict)
+    required: tuple[str, ...] = ()
+    doses: bool = False
+    suspicions: Callable[[Cohort], list[str]] | None = None

@@ -1,0 +1,20 @@
+"""The errors that users are meant to see. Anything else that escapes is a bug."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad data, settings or model. The message names the place and the cure. Commands exit with status 2."""
+
+
+class WriteError(OSError):
+    """A result could not be written. Commands exit with status 3."""
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not one of `known`, with the nearest one as a hint."""
+    choices = list(known)
+    near = difflib.get_close_matches(str(name), choices, n=1)
+    hint = f" Did you mean '{near[0]}'?" if near else ""
+    return InputError(f"Unknown {kind} '{name}'.{hint} Choose from: {', '.join(choices) or 'none'}.")
