@@ -14,11 +14,13 @@ class Schema:
         outputs: the measured quantities. An event table's output k is the k-th of them unless it is named.
         time_unit: "day" or "hour", to which times are converted; None leaves them as they are written.
         nonnegative: the outputs that cannot be negative.
-        aliases: other headers that an output goes by.
+        aliases: other headers that an output, or "dose", goes by.
         percent_of: outputs that may be written as a percentage of another, by name.
         required: the outputs whose column must be there. With none listed, any one will do.
         doses: True if a table must have a dose column.
         suspicions: finds what looks like a mistake in this kind of study, as sentences.
+        units: for an output or "dose", the units that a header may name, each with the factor that converts from it.
+            The first is the model's own. Where none are listed, values are taken in whatever unit they come.
     """
 
     outputs: tuple[str, ...]
@@ -29,3 +31,4 @@ class Schema:
     required: tuple[str, ...] = ()
     doses: bool = False
     suspicions: Callable[[Cohort], list[str]] | None = None
+    units: Mapping[str, Mapping[str, float]] = field(default_factory=dict)

@@ -1,0 +1,102 @@
+"""What `check` says about a cohort."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from il7jax._data.cohort import Cohort, describe_counts
+from il7jax._data.findings import printable, quoted, some
+from il7jax._errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_DETAILS = ("format", "encoding", "separator", "layout")
+_MOST_AS_VECTORS = 5000
+
+
+@dataclass(frozen=True, repr=False)
+class DataCheck:
+    """How a source was read, and what is in it."""
+
+    cohort: Cohort
+
+    def to_dict(self) -> dict[str, Any]:
+        """The counts, the warnings and how the source was read, as plain JSON values."""
+        cohort = self.cohort
+        absent = dict.fromkeys(cohort.reading.get("outputs", []), 0)
+        return cohort.counts | {
+            "observations": absent | cohort.counts["observations"],
+            "unused_rows": cohort.reading.get("unused_rows", 0),
+            "warnings": list(cohort.warnings),
+            "left_out": list(cohort.left_out),
+            "synthetic": cohort.synthetic,
+            "reading": cohort.reading,
+        }
+
+    def __repr__(self) -> str:
+        """The same as plain text, without the warnings, which belong on standard error."""
+        cohort, reading = self.cohort, self.cohort.reading
+        lines = [describe_counts(cohort.counts, cohort.synthetic)]
+        for table in (reading, reading.get("injections", {})):
+            if "columns" in table:
+                lines.append(f"{table['source']}: {', '.join(table[name] for name in _DETAILS if name in table)}")
+                lines += [f"  {role:<14}{quoted(header)}" for role, header in table["columns"].items()]
+        if reading.get("covariates"):
+            lines.append(f"Covariates: {some(reading['covariates'], most=20)}")
+        if units := [f"{role} in {unit}" for role, unit in reading.get("units", {}).items() if unit]:
+            lines.append(f"Units: {', '.join(units)}")
+        if "rows" in reading:
+            lines.append(f"Unused rows: {reading['unused_rows']} of {reading['rows']}")
+        return "\n".join([*lines, *reading.get("notes", []), *cohort.left_out])
+
+    def plot(self, ax: Any = None) -> "Figure":
+        """Draw each output against time, with one line for each patient and a tick at the foot for each dose.
+
+        `ax` is one Axes for each output, or a single one, which gets the first output. Without it the figure is new,
+        and pyplot does not know of it.
+        """
+        from matplotlib.figure import Figure
+
+        outputs = [name for name, count in self.to_dict()["observations"].items() if count]
+        if ax is None:
+            figure = Figure(figsize=(8, 1 + 2.6 * len(outputs)), layout="constrained")
+            ax = figure.subplots(len(outputs), sharex=True)
+        axes = np.ravel(ax)
+        if not len(axes):
+            raise InputError("ax must be a matplotlib Axes, or one for each output.")
+        for panel, output in zip(axes, outputs, strict=False):
+            _draw(panel, self.cohort, output)
+        axes[0].set_title(printable(describe_counts(self.cohort.counts, self.cohort.synthetic)), parse_math=False)
+        return axes[0].figure
+
+
+def check_cohort(cohort: Cohort) -> DataCheck:
+    """Describe a cohort. Its problems were refused when it was read, so what remains is warnings."""
+    return DataCheck(cohort)
+
+
+def _draw(ax: "Axes", cohort: Cohort, output: str) -> None:
+    seen = cohort.observations[cohort.observations["output"] == output]
+    patients = pd.factorize(seen["id"])[0]
+    # One line with a gap between patients draws far faster than a line for each.
+    gaps = np.flatnonzero(np.diff(patients)) + 1
+    times, values = (np.insert(seen[name].to_numpy(), gaps, np.nan) for name in ("time", "value"))
+    style: dict[str, Any] = {"alpha": float(np.clip(4 / np.sqrt(len(gaps) + 1), 0.08, 0.8))}
+    style["rasterized"] = len(seen) > _MOST_AS_VECTORS
+    ax.plot(times, values, ".-", color="C0", linewidth=0.5, markersize=3, label="patient", **style)
+    for censor, marker, label in ((1, "v", "below a limit"), (-1, "^", "above a limit")):
+        if len(bounds := seen[seen["censor"] == censor]):
+            ax.plot(bounds["time"], bounds["value"], marker, color="C3", markersize=4, label=label, **style)
+    if len(doses := cohort.doses["time"].unique()):
+        foot = ax.get_xaxis_transform()
+        ax.plot(doses, np.full(len(doses), 0.02), "|", color="C1", transform=foot, label="dose", **style)
+    units = cohort.reading.get("units", {})
+    ax.set_xlabel(f"time ({units['time']}s)" if units.get("time") else "time (as in the data)", parse_math=False)
+    ax.set_ylabel(printable(f"{output} ({units.get(output, 'as in the data')})"), parse_math=False)
+    for handle in ax.legend(loc="upper right", frameon=False).legend_handles:
+        if handle:
+            handle.set_alpha(1)

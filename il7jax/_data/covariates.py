@@ -1,0 +1,44 @@
+"""The columns that have no role."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from il7jax._data.fields import Fields
+from il7jax._data.findings import quoted
+from il7jax._data.numerals import MISSING_TEXT, is_missing
+from il7jax._data.records import Records, repeats, sort
+from il7jax._data.table import Column, as_text
+
+
+def read_covariates(fields: Fields, visits: Records, ids: pd.Index) -> pd.DataFrame:
+    """One row for each patient and time among `visits`, with the first value that its rows give each covariate."""
+    visits = sort(visits, "patient", "time")
+    starts = ~repeats(visits, "patient", "time")
+    group = np.cumsum(starts) - 1
+    table: dict[str, Any] = {"id": ids.take(visits["patient"][starts]), "time": visits["time"][starts]}
+    for name, column in fields.layout.covariates.items():
+        values = _values(fields, column)[visits["row"]]
+        known = np.flatnonzero(pd.notna(values))
+        first = known[np.diff(group[known], prepend=-1) > 0]
+        table[name] = np.full(starts.sum(), np.nan, values.dtype)
+        table[name][group[first]] = values[first]
+        differing = visits["row"][known[values[known] != table[name][group[known]]]]
+        if len(differing):
+            fields.findings.warnings.append(
+                f"{fields.table.place(np.sort(differing))}: {quoted(name)} differs between rows with the same patient "
+                "and time. The first was kept."
+            )
+    return pd.DataFrame(table)
+
+
+def _values(fields: Fields, column: Column) -> np.ndarray:
+    numbers = column.map(fields.number, float)
+    words = np.isnan(numbers) & ~column.map(is_missing, bool)
+    if not words.any():
+        return numbers
+    if np.isfinite(numbers).sum() > words.sum():
+        example = quoted(column.text(int(words.argmax())))
+        fields.warn(words, f"{quoted(column.header)} is mostly numbers, but was read as text because of {example}.")
+    return column.map(lambda cell: np.nan if as_text(cell).lower() in MISSING_TEXT else as_text(cell), object)

@@ -1,0 +1,111 @@
+"""A table's columns by role, as numbers, with each bad cell reported by line and column."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from il7jax._data.findings import Findings, quoted
+from il7jax._data.layout import Layout
+from il7jax._data.numerals import is_ambiguous, is_missing, marks_shown, parse_number
+from il7jax._data.options import ReadOptions
+from il7jax._data.schema import Schema
+from il7jax._data.table import Cell, Column, Table
+from il7jax._data.vocabulary import Vocabulary
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    """One table with its layout. A `rows` argument is a mask of the rows on which a column matters."""
+
+    table: Table
+    layout: Layout
+    vocabulary: Vocabulary
+    findings: Findings
+
+    @property
+    def schema(self) -> Schema:
+        return self.vocabulary.schema
+
+    @property
+    def options(self) -> ReadOptions:
+        return self.vocabulary.options
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __contains__(self, role: str) -> bool:
+        return role in self.layout.roles
+
+    def __getitem__(self, role: str) -> Column:
+        return self.layout.roles[role]
+
+    def refuse(self, column: Column, rows: np.ndarray, why: str) -> None:
+        """Report these cells. `why` continues a sentence that starts with the cell."""
+
+        def describe(row: int) -> str:
+            cell = quoted(column.text(row)) if column.text(row) else "an empty cell"
+            return f"{self.table.place(row)}, column {quoted(column.header)}: {cell} {why}"
+
+        self.findings.refuse_each(np.flatnonzero(rows), describe)
+
+    def warn(self, rows: np.ndarray, what: str) -> None:
+        """Warn about these rows, if there are any."""
+        if rows.any():
+            self.findings.warnings.append(f"{self.table.place(rows)}: {what}")
+
+    def number(self, cell: Cell) -> float:
+        """One cell's value, or NaN."""
+        return parse_number(cell, self.options.decimal or ".,", lambda: self._decimal)
+
+    def filled(self, role: str) -> np.ndarray:
+        """Where a role has a cell that is not a missing value."""
+        return ~self[role].map(is_missing, bool) if role in self else np.zeros(len(self), bool)
+
+    def numbers(
+        self, role: str, rows: np.ndarray | bool = True, strip: Callable[[Cell], Cell] = lambda cell: cell
+    ) -> np.ndarray:
+        """A role's values: NaN where they are missing, bad or outside `rows`. `strip` takes signs off a cell."""
+        if role not in self:
+            return np.full(len(self), np.nan)
+        column = self[role]
+        values = column.map(lambda cell: self.number(strip(cell)), float)
+        bad = np.isnan(values) & self.filled(role) & rows
+        if bad.any():
+            unsure = column.map(lambda cell: is_ambiguous(strip(cell)), bool)
+            cure = "Say which with --decimal point or --decimal comma."
+            self.refuse(column, bad & unsure, f"may have a decimal mark or a thousands separator. {cure}")
+            self.refuse(column, bad & ~unsure, "is not a number. Correct it, or leave it empty if it is missing.")
+        return np.where(rows, values, np.nan)
+
+    def whole_numbers(self, role: str, rows: np.ndarray | bool = True) -> np.ndarray:
+        """A role's values as integers from 0. A missing one is 0, as in NONMEM."""
+        values = np.nan_to_num(self.numbers(role, rows))
+        bad = (values < 0) | (values % 1 != 0) | (values > 1e12)
+        if bad.any():
+            self.refuse(self[role], bad, "must be a whole number, 0 or more.")
+        return np.where(bad, 0, values).astype(np.int64)
+
+    def factor(self, role: str) -> float:
+        """What converts a role's values to the model's unit."""
+        label = self[role].label
+        factor = self.vocabulary.factor(role, label)
+        if factor != 1:
+            unit = next(iter(self.schema.units[role]))
+            if factor is None:
+                self.findings.warnings.append(f"The unit of {quoted(label)} is unknown. It was read as {unit}.")
+            else:
+                self.findings.notes.append(f"{quoted(label)} was multiplied by {factor:g} to give {unit}.")
+        return factor or 1.0
+
+    @cached_property
+    def _decimal(self) -> str | None:
+        """The decimal mark that the table's other numbers show, if they show just one."""
+        columns = [column for column in self.table.columns if column is not self["id"]]
+        shown = marks_shown(cell for column in columns for cell in column.cells)
+        if len(shown) == 1:
+            return shown.pop()
+        # Where commas or spaces part the cells, a point in 1.234 is a decimal point. A comma could still be either.
+        commas = any("," in str(cell) and is_ambiguous(cell) for column in columns for cell in column.cells)
+        return "." if not (shown or commas) and self.table.how.get("separator") in ("comma", "space") else None

@@ -1,0 +1,64 @@
+"""Finding the table in rows of cells, for text files and workbooks alike."""
+
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from il7jax._data.limits import COLUMNS, check_shape
+from il7jax._data.table import Column, header_text, make_column
+from il7jax._data.vocabulary import Vocabulary
+
+HEAD_ROWS = 200
+
+Row = Sequence[Any]
+
+
+class Header(NamedTuple):
+    """A row that may be the header. Of two, the one with the higher `score` is the likelier."""
+
+    score: tuple[bool, int, bool, int]
+    line: int
+    names: list[str]
+
+    @property
+    def complete(self) -> bool:
+        """Whether it names an id, a time and a value."""
+        return self.score[0]
+
+    @property
+    def certain(self) -> bool:
+        """Whether the search can stop. A comment may only describe the real header below it."""
+        return self.score[0] and self.score[2]
+
+
+def find_header(rows: Iterable[tuple[int, Row]], vocabulary: Vocabulary) -> Header:
+    """The best header among the first numbered rows. Its `names` are empty if all of them are."""
+    best = Header((False, 0, False, 0), 0, [])
+    for line, row in islice(rows, HEAD_ROWS):
+        names = [header_text(cell) for cell in row[: COLUMNS + 1]]
+        if not any(names):
+            continue
+        roles = vocabulary.roles_in(names)
+        # Width decides only among rows with no known name, or a title could beat the header by its many words.
+        width = 0 if roles else sum(map(bool, names))
+        score = (vocabulary.is_complete(roles), len(roles), not names[0].startswith("#"), width)
+        if score > best.score:
+            best = Header(score, line, [names[0].lstrip("#@ "), *names[1:]])
+        if best.certain:
+            break
+    return best
+
+
+def make_columns(source: str, names: list[str], rows: list[Row]) -> list[Column]:
+    """The rows as columns. Short rows are padded, and columns beyond the names have an empty header."""
+    width = max(len(names), max(map(len, rows), default=0))
+    check_shape(source, len(rows), width)
+    cells = pd.DataFrame(rows, dtype=object).to_numpy()
+    padding = np.full(len(rows), None)
+    return [
+        make_column(names[i] if i < len(names) else "", cells[:, i] if i < cells.shape[1] else padding)
+        for i in range(width)
+    ]

@@ -1,0 +1,145 @@
+"""Delimited text, in any usual encoding and with any usual separator."""
+
+import codecs
+import csv
+import io
+import re
+import sys
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from il7jax._data import limits
+from il7jax._data.findings import Findings, some
+from il7jax._data.formats.grid import HEAD_ROWS, Header, Row, find_header, make_columns
+from il7jax._data.table import Table
+from il7jax._data.vocabulary import Vocabulary
+from il7jax._errors import InputError
+
+# Spaces come last, since they also split a header that has tabs.
+_SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar", " ": "space"}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_COMMENT = re.compile(r"\s*#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")
+
+
+def read_text(name: str, data: bytes, vocabulary: Vocabulary, findings: Findings) -> Table:
+    """The table in a text file."""
+    text, encoding = _decode(name, data)
+    limits.check_limit(name, max(text.count("\n"), text.count("\r")) - HEAD_ROWS, limits.ROWS, "rows")
+    lines = io.StringIO(text, newline=None).readlines()
+    separator, header = _find_separator(lines[:HEAD_ROWS], vocabulary)
+    if not header.names:
+        raise InputError(f"{name} is empty: it has no header and no row of data.")
+    limits.check_limit(name, len(header.names), limits.COLUMNS, "columns")
+    if separator != " ":
+        limits.check_limit(name, text.count(separator), limits.CELLS, "cells")
+    names = header.names[1:] if separator == " " and not header.names[0] else header.names
+    body, skipped = _without_comments(name, lines[header.line :], header, separator, findings)
+    numbers, rows = _split(name, body, separator, header.line)
+    how = {"format": "text", "encoding": encoding, "separator": _SEPARATORS[separator]}
+    names = ["", *names] if _has_row_names(rows, len(names)) else names
+    table = Table(name, make_columns(name, names, rows), np.array(numbers, int), "line", how, skipped)
+    if header.complete:
+        _check_widths(table, np.fromiter(map(len, rows), int, len(rows)), len(names), findings)
+    return replace(table, columns=table.columns[: len(names)])
+
+
+def _decode(name: str, data: bytes) -> tuple[str, str]:
+    marked = [encoding for mark, encoding in _MARKS.items() if data.startswith(mark)]
+    if not marked and b"\0" in data[:2]:
+        marked = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    for encoding in marked[:1] or ["utf-8", "windows-1252"]:
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text.lstrip("\ufeff"), encoding
+    raise InputError(f"{name} is not text in UTF-8, UTF-16 or Windows-1252, or it is damaged. Save it as CSV or xlsx.")
+
+
+def _rows(lines: Iterable[str], separator: str, strict: bool) -> Iterator[tuple[int, Row]]:
+    """Each row, with the number of the line on which it ends."""
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+    return ((reader.line_num, row) for row in reader)
+
+
+def _find_separator(head: list[str], vocabulary: Vocabulary) -> tuple[str, Header]:
+    """The separator under which some line reads best as a header. Counting marks would trip on decimal commas."""
+    found = {}
+    for separator in _SEPARATORS:
+        # The cut keeps the whole head under the csv module's limit for one cell, whatever its quotes.
+        start = io.StringIO("".join(head)[: csv.field_size_limit()])
+        found[separator] = find_header(_rows(start, separator, strict=False), vocabulary)
+        if found[separator].certain:
+            break
+    return max(found.items(), key=lambda item: item[1].score)
+
+
+def _without_comments(
+    name: str, body: list[str], header: Header, separator: str, findings: Findings
+) -> tuple[list[str], int]:
+    """The lines with the comments blanked, so that the rest keep their numbers, and how many those were."""
+    comments = [i for i, line in enumerate(body) if "#" in line and _COMMENT.match(line)]
+    if not comments or len(comments) == sum(1 for line in body if line.strip()):
+        return body, 0  # If every line starts with '#', that is how the ids are written.
+    like_data = [header.line + i + 1 for i in comments if body[i].count(separator) == len(header.names) - 1]
+    if like_data:
+        findings.warnings.append(
+            f"{name}: lines that start with '#' were skipped as comments, though these look like data: "
+            f"{some(like_data, str)}. If '#' is part of an id, put the id in double quotes."
+        )
+    blanked = set(comments)
+    return ["" if i in blanked else line for i, line in enumerate(body)], len(comments)
+
+
+def _split(name: str, body: list[str], separator: str, offset: int) -> tuple[list[int], list[Row]]:
+    numbers: list[int] = []
+    rows: list[Row] = []
+    start, cells = offset + 1, 0
+    try:
+        for end, row in _rows(body, separator, strict=True):
+            if any(row):
+                numbers.append(start)
+                # Shared strings in tuples take a tenth of the memory, and the garbage collector leaves them alone.
+                rows.append(tuple(map(sys.intern, row)))
+                limits.check_limit(name, cells := cells + len(row), limits.CELLS, "cells")
+            start = offset + end + 1
+    except csv.Error as error:
+        raise InputError(f"{name}, line {start}: a quote is misplaced or never closed ({error}). Mend it.") from None
+    return numbers, rows
+
+
+def _has_row_names(rows: list[Row], width: int) -> bool:
+    """R's write.table numbers the rows, and gives that column no place in the header."""
+    numbered = all(len(row) == width + 1 and row[0].isdigit() for row in rows)
+    return numbered and len({row[0] for row in rows}) == len(rows) > 1 and any(row[-1] for row in rows)
+
+
+def _check_widths(table: Table, widths: np.ndarray, expected: int, findings: Findings) -> None:
+    """A row with too many or too few cells may have its values under the wrong headers."""
+    wrong = np.zeros(len(table), bool)
+    for column in table.columns[expected:]:
+        wrong |= column.map(bool, bool)
+    named = max(i for i, column in enumerate(table.columns) if column.header) + 1
+    short = (widths < named) & (widths > 1)
+    if table.how["separator"] == "space":
+        wrong |= short
+        cure = "Write '.' for an empty cell, and put quotes around text with spaces."
+    else:
+        cure = f"Put quotes around a cell that holds a {table.how['separator']}."
+        if short.any():
+            findings.warnings.append(
+                f"{table.place(short)}: fewer cells than the header. The last columns were taken as empty."
+            )
+    findings.refuse_each(
+        np.flatnonzero(wrong), lambda row: f"{table.place(row)}: {widths[row]} cells under {expected} headers. {cure}"
+    )

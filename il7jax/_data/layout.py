@@ -1,0 +1,218 @@
+"""Giving each column of a table its role, or saying which option would."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from il7jax._data.findings import Findings, quoted, some
+from il7jax._data.table import Column, Table, as_text, header_text
+from il7jax._data.vocabulary import PERCENT, Vocabulary, bare_key, key, says_percent
+
+_EVENT_MARKS = ("dv", "dvid", "evid", "mdv", "addl")
+_EVENT_ROLES = ("cmt", "adm", "rate", "tinf", "ii", "cens", "limit")
+_NONMEM_NAMES = {"id": "id", "time": "time", "dose": "amt", "dv": "dv"}
+_EXAMPLES = {"id": "id, patient or subject", "time": "day, week, time or date", "dose": "dose or amt"}
+_CLOCK = re.compile(r"\d+:\d\d")
+DATE_ORDERS = {"dat1": "dmy", "dat2": "ymd", "dat3": "ydm"}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The column of each role, the other columns by name, and whether the rows are NONMEM or Monolix events."""
+
+    roles: dict[str, Column]
+    covariates: dict[str, Column]
+    events: bool
+
+
+def find_layout(table: Table, vocabulary: Vocabulary, findings: Findings) -> Layout:
+    """Match the columns to their roles. What is missing or ambiguous goes to the findings."""
+    return _Matcher(table, vocabulary, findings).match()
+
+
+def column_option(role: str, header: str) -> str:
+    """The option that gives a column a role."""
+    return f'--column {role}="{header}"'
+
+
+class _Matcher:
+    def __init__(self, table: Table, vocabulary: Vocabulary, findings: Findings) -> None:
+        self.table, self.vocabulary, self.findings = table, vocabulary, findings
+        self.schema, self.options = vocabulary.schema, vocabulary.options
+        self.main = not vocabulary.for_doses
+        self.chosen: dict[str, Column] = {}
+        self.found: dict[str, list[Column]] = defaultdict(list)
+
+    def match(self) -> Layout:
+        ignored = self._all_named(self.options.ignore, "--ignore")
+        kept_out = self._all_named(self.options.as_covariate, "--as-covariate") if self.main else []
+        self._choose()
+        for column in self.table.columns:
+            role = self.vocabulary.role_of(column.label) or self._role_despite_unit(column)
+            if role and role not in self.chosen and column not in (*ignored, *kept_out, *self.chosen.values()):
+                self.found[role].append(column)
+        self._settle_values()
+        events = any(role in self.found or role in self.chosen for role in _EVENT_MARKS)
+        events |= any(bare_key(column.header) == "amt" for column in self._candidates("dose"))
+        self._settle_time(events)
+        roles = self._one_each(events) | self.chosen
+        self._require(roles)
+        rest = [column for column in self.table.columns if column not in (*ignored, *roles.values())]
+        self._warn_of_near_misses(roles, [column for column in rest if column not in kept_out])
+        return Layout(roles, self._named_apart(rest), events)
+
+    def _problem(self, text: str) -> None:
+        self.findings.problems.append(f"{self.table.name}: {text}")
+
+    def _headers(self) -> str:
+        return f"The columns are {some([column.header for column in self.table.columns], most=20)}."
+
+    def _candidates(self, role: str) -> list[Column]:
+        return [self.chosen[role]] if role in self.chosen else self.found.get(role, [])
+
+    def _named(self, header: str, option: str, needed: bool) -> list[Column]:
+        exact = [column for column in self.table.columns if column.header == header_text(header)]
+        columns = exact or [column for column in self.table.columns if key(column.header) == key(header) != ""]
+        if needed and not columns:
+            self._problem(f"{option} names {quoted(header)}, but there is no such column. {self._headers()}")
+        return columns
+
+    def _all_named(self, headers: Iterable[str], option: str) -> list[Column]:
+        needed = self.options.injections is None
+        return [column for header in headers for column in self._named(header, option, needed)]
+
+    def _choose(self) -> None:
+        """Follow --column. With a second table, a header need be in only one of the two."""
+        for role, header in self.vocabulary.chosen.items():
+            needed = self.options.injections is None or (self.main and role in self.vocabulary.outputs)
+            columns = self._named(header, f"--column {role}", needed)
+            if len(columns) > 1:
+                self._problem(f"{len(columns)} columns are called {quoted(header)}. Rename all but one.")
+            if columns:
+                percent = role in self.schema.percent_of and says_percent(columns[0].label)
+                self.chosen[role + PERCENT * percent] = columns[0]
+        # A dose column may be its own injection flag: that says that every dose in it was given.
+        taken = [column for role, column in self.chosen.items() if role != "injection"]
+        for column in dict.fromkeys(column for column in taken if taken.count(column) > 1):
+            self._problem(f"--column gives {quoted(column.header)} more than one role. Choose one.")
+        flag = self.chosen.get("injection")
+        if flag and "dose" not in self.chosen and self.vocabulary.role_of(flag.label) == "dose":
+            self.chosen["dose"] = flag
+
+    def _role_despite_unit(self, column: Column) -> str | None:
+        """Under an id or a time, a row of units may hold any word."""
+        role = self.vocabulary.role_of(column.header) if column.unit else None
+        return None if role in self.schema.units else role
+
+    def _settle_values(self) -> None:
+        """Values come from one DV column, or from one column for each output, as a count or as a percentage."""
+        outputs = self.vocabulary.outputs
+        if not self.main:
+            self._drop([*outputs, "dv"])
+            return
+        for name in self.schema.percent_of:
+            self._either([name], [name + PERCENT])
+        wide = [role for role in outputs if self._candidates(role)]
+        if wide and not any(key(column.header) == "dv" for column in self.found.get("dv", [])):
+            self._drop(["dv"])  # Beside a named output, a column called 'y' or 'value' is something else.
+        self._either(["dv"], wide)
+        wide = [role for role in outputs if self._candidates(role)]
+        if wide and self._candidates("dvid"):
+            code, value = self._candidates("dvid")[0].header, self._candidates(wide[0])[0].header
+            self._problem(
+                f"{quoted(code)} says which output a row holds, but so does the header {quoted(value)}. "
+                f'Use {column_option("dv", value)}, or --ignore "{code}".'
+            )
+
+    def _settle_time(self, events: bool) -> None:
+        """A date and a time of day go together. Any other time is a rival to the date."""
+        dates, times = self._candidates("date"), self._candidates("time")
+        clock = len(times) == 1 and any(_CLOCK.match(as_text(cell)) for cell in times[0].cells)
+        # NONMEM adds TIME, in hours, to a column with one of its names for a date.
+        nonmem = events and any(column.header.lower() in DATE_ORDERS for column in dates)
+        if not (clock or nonmem or ("date" in self.chosen and "time" in self.chosen)):
+            self._either(["time"], ["date"])
+
+    def _drop(self, roles: Iterable[str]) -> None:
+        for role in roles:
+            self.found.pop(role, None)
+
+    def _either(self, first: list[str], second: list[str]) -> None:
+        """Keep one of two groups of roles: the one that the user chose."""
+        one, other = ([role for role in roles if self._candidates(role)] for roles in (first, second))
+        if not (one and other):
+            return
+        picked = [any(role in self.chosen for role in roles) for roles in (one, other)]
+        if picked[0] == picked[1]:
+            self._ambiguous([(role, self._candidates(role)[0]) for role in (one[0], other[0])])
+        self._drop(one if picked[1] else other)
+
+    def _ambiguous(self, rivals: list[tuple[str, Column]]) -> None:
+        headers = " and ".join(quoted(column.header) for _, column in rivals[:5])
+        options = " or ".join(dict.fromkeys(column_option(role, column.header) for role, column in rivals[:5]))
+        cure = "Rename all but one." if len({c.header for _, c in rivals}) == 1 else f"Choose with {options}."
+        self._problem(f"{headers} could each be the column for {rivals[0][0]}. {cure}")
+
+    def _one_each(self, events: bool) -> dict[str, Column]:
+        roles = {}
+        for role, columns in self.found.items():
+            # In an event table the reserved names are no guess: DOSE beside AMT, or DAY beside TIME, is a covariate.
+            reserved = [column for column in columns if events and key(column.header) == _NONMEM_NAMES.get(role)]
+            columns = reserved or columns
+            roles[role] = columns[0]
+            if len(columns) > 1:
+                self._ambiguous([(role, column) for column in columns])
+            elif role in _EVENT_ROLES and not events:
+                header = columns[0].header
+                self._problem(
+                    f"{quoted(header)} has a meaning in NONMEM or Monolix, but this is a visit table. "
+                    f'Give it that meaning with {column_option(role, header)}, or use --as-covariate "{header}".'
+                )
+        return roles
+
+    def _require(self, roles: dict[str, Column]) -> None:
+        have = {role.removesuffix(PERCENT) for role in roles} | ({"time"} if "date" in roles else set())
+        have |= set(self.vocabulary.chosen) if self.options.injections is None else set()  # Already reported.
+        needed = ["id", "time"]
+        doses_here = not self.main or self.options.injections is None
+        dosed = self.schema.doses or not self.main or self.options.dose_time is not None or "injection" in roles
+        needed += ["dose"] if doses_here and dosed else []
+        if self.main and "dv" not in have:
+            bases = [base for name, base in self.schema.percent_of.items() if name + PERCENT in roles]
+            needed += [*self.schema.required, *bases]
+            needed += [] if have & set(self.schema.outputs) or self.schema.required else self.schema.outputs[:1]
+        for role in dict.fromkeys(role for role in needed if role not in have):
+            self._problem(self._missing(role))
+        if not doses_here and "dose" in roles:
+            header = roles["dose"].header
+            self._problem(f'{quoted(header)} holds doses, and so does --injections. Use --as-covariate "{header}".')
+
+    def _missing(self, role: str) -> str:
+        names = f" (a header such as {_EXAMPLES[role]})" if role in _EXAMPLES else ""
+        unit = f", in {next(iter(self.schema.units[role]))}" if role in self.schema.units else ""
+        elsewhere = ", or give a second table with --injections" if role == "dose" and self.main else ""
+        cure = f"Name it with {column_option(role, 'HEADER')}{elsewhere}."
+        return f"there is no column for {role}{unit}{names}. {self._headers()} {cure}"
+
+    def _warn_of_near_misses(self, roles: dict[str, Column], rest: list[Column]) -> None:
+        """An optional column under an unknown header would otherwise become a covariate without a word."""
+        optional = [*self.schema.outputs, *(["dose"] if self.options.injections is None else [])]
+        absent = [role for role in optional if role not in roles and role + PERCENT not in roles]
+        for role in absent if self.main else []:
+            near = [column.header for column in rest if len(key(role)) > 2 and key(role) in key(column.header)]
+            if near and (role == "dose" or "dv" not in roles):
+                self.findings.warnings.append(
+                    f"{self.table.name}: no column was read as {role}, and {quoted(near[0])} was kept as a covariate. "
+                    f"If it is the {role}, in the model's unit, use {column_option(role, near[0])}."
+                )
+
+    def _named_apart(self, columns: list[Column]) -> dict[str, Column]:
+        """Covariates keep their headers, unless one is empty or taken."""
+        named: dict[str, Column] = {}
+        for column in columns:
+            name = column.header
+            while name in ("", "id", "time") or name in named:
+                name = f"{name or 'column'}_{self.table.columns.index(column) + 1}"
+            named[name] = column
+        return named

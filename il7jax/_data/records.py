@@ -1,0 +1,36 @@
+"""Named arrays of one length. On a study of ordinary size, each DataFrame operation would cost more than its work."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+Records = dict[str, np.ndarray]
+
+
+def take(records: Records, rows: np.ndarray) -> Records:
+    """The rows given by a mask or by indices."""
+    return {name: values[rows] for name, values in records.items()}
+
+
+def join(parts: Sequence[Records]) -> Records:
+    """The parts, end to end."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def sort(records: Records, *names: str) -> Records:
+    """The rows in the order of these columns. Ties keep their order."""
+    return take(records, np.lexsort([records[name] for name in reversed(names)]))
+
+
+def repeats(records: Records, *names: str) -> np.ndarray:
+    """Where a row equals the one before it in these columns."""
+    same = np.zeros(len(records[names[0]]), bool)
+    same[1:] = np.all([records[name][1:] == records[name][:-1] for name in names], axis=0)
+    return same
+
+
+def earliest(patients: np.ndarray, times: np.ndarray, size: int) -> np.ndarray:
+    """The first time of each of `size` patients, or infinity for one who has none."""
+    first = np.full(size, np.inf)
+    np.fmin.at(first, patients, times)
+    return first

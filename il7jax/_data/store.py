@@ -1,0 +1,150 @@
+"""Writing tables and cohorts, and getting them back unchanged."""
+
+import json
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+import pandas as pd
+
+from il7jax._data.cohort import DOSE_COLUMNS, OBSERVATION_COLUMNS, Cohort, number_cycles
+from il7jax._data.escape import escape, unescape
+from il7jax._data.findings import printable
+from il7jax._data.table import as_text
+from il7jax._errors import InputError, WriteError
+
+PathLike = str | os.PathLike[str]
+
+_TABLES = ("observations", "doses", "covariates")
+_ABOUT = "cohort.json"
+
+
+def write_csv(frame: pd.DataFrame, path: PathLike | TextIO) -> None:
+    """Write a table without its index, so that no text in it runs as a spreadsheet formula.
+
+    Text that could is given a leading apostrophe, which `read_csv` and the data reader take off again.
+    """
+    safe = pd.DataFrame({i: _escaped(values) for i, (_, values) in enumerate(frame.reset_index(drop=True).items())})
+    with _writing(path):
+        # With these line ends the csv module quotes a cell that holds either character, in every version of Python.
+        safe.to_csv(path, index=False, header=[escape(str(name)) for name in frame.columns], lineterminator="\r\n")
+
+
+def read_csv(path: PathLike, text_columns: Iterable[str] = ()) -> pd.DataFrame:
+    """Read what `write_csv` wrote. The `text_columns` stay text, even if they look like numbers."""
+    with _reading(path):
+        frame = pd.read_csv(
+            path,
+            dtype={escape(name): str for name in text_columns},
+            keep_default_na=False,
+            na_values=[""],
+            float_precision="round_trip",
+            low_memory=False,
+        )
+    frame = frame.rename(columns=unescape)
+    for name in _text_columns(frame):
+        frame[name] = frame[name].map(lambda cell: unescape(cell) if isinstance(cell, str) else cell)
+    return frame
+
+
+def save_cohort(cohort: Cohort, folder: PathLike) -> None:
+    """Write a cohort into a folder, as three CSV files and `cohort.json`."""
+    folder = Path(folder)
+    about = {
+        "digest": cohort.digest,
+        "text_columns": {name: _text_columns(getattr(cohort, name)) for name in _TABLES},
+        **{name: getattr(cohort, name) for name in ("reading", "warnings", "left_out", "synthetic")},
+    }
+    with _writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in _TABLES:
+            write_csv(getattr(cohort, name), folder / f"{name}.csv")
+        (folder / _ABOUT).write_text(json.dumps(about, indent=1), encoding="utf-8")
+
+
+def load_cohort(folder: PathLike) -> Cohort:
+    """The cohort that `save_cohort` wrote. One whose observations or doses have changed since is refused."""
+    folder = Path(folder)
+    with _reading(folder):
+        about = json.loads((folder / _ABOUT).read_text(encoding="utf-8"))
+        observations, doses, covariates = (read_csv(folder / f"{n}.csv", about["text_columns"][n]) for n in _TABLES)
+        # An empty table does not show its types.
+        cohort = Cohort(
+            observations.astype(dict(zip(OBSERVATION_COLUMNS[3:], (float, np.int64, float, bool), strict=True))),
+            doses.astype(dict(zip(DOSE_COLUMNS[1:], (float, float, float, np.int64, np.int64), strict=True))),
+            covariates.astype({name: float for name in covariates if name not in about["text_columns"]["covariates"]}),
+            dict(about["reading"]),
+            tuple(about["warnings"]),
+            tuple(about["left_out"]),
+            bool(about["synthetic"]),
+        )
+        if cohort.digest != about["digest"]:
+            raise ValueError("its observations or doses have changed since it was saved")
+    return cohort
+
+
+def visit_table(cohort: Cohort, time_header: str = "time") -> pd.DataFrame:
+    """The cohort with one row for each patient and time: `id`, the time, the outputs, `dose` and the covariates.
+
+    Replicates take further rows, and a censored value is text such as '<20'. The columns `rate`, `cmt` and `cycle`
+    appear only where they add something. The order of a sample and a dose at one time, and LIMIT, are not shown.
+    """
+    seen, doses = cohort.observations, cohort.doses
+    keys = ["id", "time", "replicate"]
+    seen = seen.assign(replicate=seen.groupby(["id", "time", "output"]).cumcount(), value=_with_signs(seen))
+    outputs = dict.fromkeys([*cohort.reading.get("outputs", []), *cohort.counts["observations"]])
+    values = seen.pivot(index=keys, columns="output", values="value").reindex(columns=list(outputs)).infer_objects()
+    extras = {
+        "rate": doses["rate"].any(),
+        "compartment": doses["compartment"].any(),
+        "cycle": (doses["cycle"] != number_cycles(doses["id"], doses["time"])).any(),
+    }
+    given = doses.assign(replicate=doses.groupby(["id", "time"]).cumcount())
+    given = given[[*keys, "amount", *(name for name, shown in extras.items() if shown)]]
+    table = values.reset_index().merge(given.rename(columns={"amount": "dose", "compartment": "cmt"}), "outer", keys)
+    covariates = cohort.covariates.dropna(how="all", subset=cohort.covariates.columns[2:])
+    table = table.merge(covariates, "outer", ["id", "time"], suffixes=("", "_covariate"))
+    table = table.sort_values(keys, ignore_index=True).drop(columns="replicate")
+    return table.rename(columns={"time": time_header}).rename_axis(columns=None)
+
+
+def _with_signs(seen: pd.DataFrame) -> pd.Series:
+    censored = seen[seen["censor"] != 0]
+    if censored.empty:
+        return seen["value"]
+    text = censored["censor"].map({1: "<", -1: ">"}) + censored["value"].map(as_text)
+    return seen["value"].astype(object).mask(seen["censor"] != 0, text)
+
+
+def _text_columns(frame: pd.DataFrame) -> list[str]:
+    return [name for name in frame.columns if name == "id" or not pd.api.types.is_numeric_dtype(frame[name])]
+
+
+def _escaped(values: pd.Series) -> pd.Series:
+    if pd.api.types.is_numeric_dtype(values):
+        return values.astype(float) if values.dtype == np.float32 else values
+    return pd.Series([escape(cell) if isinstance(cell, str) else cell for cell in values.tolist()], dtype=object)
+
+
+@contextmanager
+def _writing(path: Any) -> Iterator[None]:
+    try:
+        yield
+    except (WriteError, BrokenPipeError):
+        raise
+    except OSError as error:
+        raise WriteError(f"Cannot write {printable(str(path))}: {error.strerror or error}.") from error
+
+
+@contextmanager
+def _reading(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        reason = printable(str(getattr(error, "strerror", None) or error))
+        raise InputError(f"Cannot load {printable(str(path))}: {reason}. Save it again.") from error

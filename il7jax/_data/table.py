@@ -1,0 +1,121 @@
+"""A source as headers and cells, before any of them has a meaning."""
+
+import datetime
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from il7jax._data.escape import unescape
+from il7jax._data.findings import printable, some
+
+Cell = str | int | float | datetime.date
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A column as its distinct cells and each row's index into them, so that a cell is parsed only once.
+
+    A cell is stripped text ("" if it is empty), or the number or date that the source stored. `unit` comes from a row
+    of units under the header.
+    """
+
+    header: str
+    cells: list[Cell]
+    codes: np.ndarray
+    unit: str = ""
+
+    @property
+    def label(self) -> str:
+        """The header with its unit."""
+        return f"{self.header} ({self.unit})" if self.unit else self.header
+
+    def map(self, function: Callable[[Any], Any], dtype: type) -> np.ndarray:
+        """The function's value on each row."""
+        return np.array([function(cell) for cell in self.cells], dtype)[self.codes]
+
+    def text(self, row: int) -> str:
+        """One row's cell."""
+        return as_text(self.cells[self.codes[row]])
+
+    def keep(self, rows: np.ndarray) -> "Column":
+        """These rows alone."""
+        codes, used = pd.factorize(self.codes[rows])
+        return replace(self, cells=[self.cells[i] for i in used], codes=codes)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Columns, with the number by which the user knows each row.
+
+    Attributes:
+        name: the source, for messages.
+        row_word: "line" for text and "row" for the rest.
+        how: the format and what was detected about it.
+        skipped: the number of rows that were dropped as comments or totals.
+    """
+
+    name: str
+    columns: list[Column]
+    lines: np.ndarray
+    row_word: str = "row"
+    how: dict[str, str] = field(default_factory=dict)
+    skipped: int = 0
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def keep(self, rows: np.ndarray) -> "Table":
+        """The rows where the mask is true."""
+        if rows.all():
+            return self
+        return replace(self, columns=[column.keep(rows) for column in self.columns], lines=self.lines[rows])
+
+    def place(self, rows: Any) -> str:
+        """Where these rows are, given as indices or as a mask: 'visits.csv, lines 4, 9'."""
+        lines = np.atleast_1d(self.lines[rows])
+        return f"{self.name}, {self.row_word}{'s' if len(lines) > 1 else ''} {some(lines, str)}"
+
+
+def as_text(cell: Cell) -> str:
+    """A cell as a person would type it. An id or a code that was stored as 7.0 is '7'."""
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e16 else str(cell)
+
+
+def make_column(header: object, values: pd.Series | np.ndarray) -> Column:
+    """A column from values of any type."""
+    try:
+        codes, distinct = pd.factorize(values)
+    except (TypeError, NotImplementedError):  # Lists and dicts cannot be hashed.
+        codes, distinct = pd.factorize(np.array([str(value) for value in values], object))
+    if str(distinct.dtype).lower().startswith("float32"):
+        # Through their shortest decimals, or a stored 0.7 would become 0.699999988.
+        distinct = np.asarray(distinct, np.float32).astype(str).astype(float)
+    cells = [_cell(value) for value in distinct.tolist()]
+    if (codes < 0).any():
+        codes = np.where(codes < 0, len(cells), codes)
+        cells.append("")
+    return Column(header_text(header), cells, codes)
+
+
+def header_text(header: object) -> str:
+    """A header on one line."""
+    return "" if header is None else printable(" ".join(as_text(_cell(header)).split()))
+
+
+def _cell(value: Any) -> Cell:
+    if isinstance(value, str):
+        text = value.strip()
+        return unescape(text) if text.startswith("'") else text
+    if type(value) in (int, float) or isinstance(value, datetime.date):
+        return value
+    if isinstance(value, np.integer | np.floating):
+        return value.item()
+    if isinstance(value, bytes):
+        return value.decode(errors="replace").strip()
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(abs(value.total_seconds()), 60)
+        return f"{'-' * (value.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    return str(value)

@@ -1,0 +1,78 @@
+"""Removing what is in a table but is not data."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from il7jax._data.findings import Findings, quoted
+from il7jax._data.numerals import is_missing
+from il7jax._data.table import Column, Table, as_text
+from il7jax._data.vocabulary import Vocabulary, key, time_unit_in
+
+_SUMMARIES = {"total", "totals", "grandtotal", "sum", "mean", "average", "median"}
+_ROW_NUMBERS = {"", "unnamed0", "rownames", "row", "rownumber", "obs", "obsno", "index", "no", "x"}
+_HAS_VALUE = re.compile(r"[-+<>]?[.,]?\d(?!0[\^eE*]?[369⁶⁹³]\s*(cells)?/)")
+
+
+def tidy(table: Table, vocabulary: Vocabulary, findings: Findings) -> Table:
+    """The table without empty rows and columns, row numbers, repeated headers, a row of units, comments and totals."""
+    filled = np.zeros(len(table), bool)
+    repeats = np.ones(len(table), bool)
+    for column in table.columns:
+        filled |= column.map(lambda cell: cell != "", bool)
+        if column.header and repeats.any():
+            repeats &= _is_header(column)
+    table = _take_units(table.keep(filled & ~repeats))
+    if not len(table):
+        return table
+    asides = _commented(table) | _summaries(table, vocabulary, findings)
+    table = replace(table.keep(~asides), skipped=table.skipped + int(asides.sum()))
+    columns = [column for column in table.columns if column.header or any(cell != "" for cell in column.cells)]
+    if columns and _numbers_rows(columns[0]) and not vocabulary.roles_in([columns[0].header]):
+        findings.notes.append(f"{table.name}: the first column numbers the rows, and was dropped.")
+        columns = columns[1:]
+    return replace(table, columns=columns)
+
+
+def _is_header(column: Column) -> np.ndarray:
+    return column.map(lambda cell: isinstance(cell, str) and cell.lstrip("#@") == column.header, bool)
+
+
+def _take_units(table: Table) -> Table:
+    """Attach a first row such as 'days, cells/µL, %' to the headers."""
+    units = [column.text(0).strip("()[]") for column in table.columns] if len(table) else []
+    if any(map(_HAS_VALUE.match, units)) or not any(_looks_like_unit(unit) for unit in units):
+        return table
+    table = table.keep(np.arange(len(table)) > 0)
+    units = ["" if is_missing(unit) else quoted(unit)[1:-1] for unit in units]
+    return replace(table, columns=[replace(c, unit=unit) for c, unit in zip(table.columns, units, strict=True)])
+
+
+def _looks_like_unit(text: str) -> bool:
+    return not is_missing(text) and len(text) < 30 and bool("/" in text or "%" in text or time_unit_in(text))
+
+
+def _commented(table: Table) -> np.ndarray:
+    """NONMEM's IGNORE=C: a first column called C, with a C on the rows to skip."""
+    first = table.columns[0]
+    if first.header != "C" or not any(key(column.header) in ("dv", "amt") for column in table.columns):
+        return np.zeros(len(table), bool)
+    return first.map(lambda cell: as_text(cell).startswith("C"), bool)
+
+
+def _summaries(table: Table, vocabulary: Vocabulary, findings: Findings) -> np.ndarray:
+    """The rows at the foot of a table whose id is a word like 'Total'."""
+    found = np.zeros(len(table), bool)
+    for column in table.columns:
+        if "id" in vocabulary.roles_in([column.header]):
+            for row in range(max(len(table) - len(_SUMMARIES), 1), len(table)):
+                found[row] |= key(column.text(row)) in _SUMMARIES and (column.codes == column.codes[row]).sum() == 1
+    if found.any():
+        findings.warnings.append(f"{table.place(found)}: skipped as a total or an average, not a patient.")
+    return found
+
+
+def _numbers_rows(column: Column) -> bool:
+    distinct = len(column.cells) == len(column.codes)
+    return key(column.header) in _ROW_NUMBERS and distinct and all(as_text(cell).isdigit() for cell in column.cells)

@@ -1,0 +1,93 @@
+"""Each row's time, from numbers, clock times or dates."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from il7jax._data.dates import clock_hours, is_date, read_dates
+from il7jax._data.fields import Fields
+from il7jax._data.findings import quoted
+from il7jax._data.layout import column_option
+from il7jax._data.numerals import is_missing
+from il7jax._data.table import Column
+from il7jax._data.units import DAYS_IN
+from il7jax._data.vocabulary import time_unit_in
+
+_SAMPLE = 50
+
+
+class Times(NamedTuple):
+    """A table's times as they are written.
+
+    Attributes:
+        values: each row's time in `unit`, or for dates in hours since a fixed day.
+        unit: that of the times and of II, RATE and TINF. None if nothing names it.
+        calendar: whether the times are dates.
+    """
+
+    values: np.ndarray
+    unit: str | None
+    calendar: bool
+
+
+def time_column(fields: Fields) -> Column:
+    """The column to name in a message about times."""
+    return fields["date" if "date" in fields else "time"]
+
+
+def read_times(fields: Fields, patients: np.ndarray, needed: np.ndarray) -> Times:
+    """Every row's time. The `needed` rows must have one."""
+    column = time_column(fields)
+    sample = [cell for cell in column.cells[:_SAMPLE] if not is_missing(cell)]
+    if "date" in fields or sum(map(is_date, sample)) * 2 > len(sample):
+        times = _calendar_times(fields, needed)
+    elif any(not np.isnan(clock_hours(cell)) for cell in column.cells if ":" in str(cell)):
+        times = Times(_clock_times(fields, patients, needed), _unit(fields, "hour"), False)
+    else:
+        times = Times(fields.numbers("time"), _unit(fields, time_unit_in(column.label)), False)
+    if (empty := needed & column.map(is_missing, bool)).any():
+        fields.refuse(column, empty, "gives no time for this row's values. Fill it in, or remove the row.")
+    return times
+
+
+def durations(fields: Fields, role: str, rows: np.ndarray | bool) -> np.ndarray:
+    """A role's values, where h:mm is read as hours."""
+    return fields.numbers(role, rows, lambda cell: cell if np.isnan(hours := clock_hours(cell)) else hours)
+
+
+def convert(values: np.ndarray, unit: str | None, target: str | None) -> np.ndarray:
+    """Times in another unit. Week 1.142857143 is day 8, and must meet a dose on day 8."""
+    if unit is None or target is None or unit == target:
+        return values
+    converted = values * DAYS_IN[unit] / DAYS_IN[target]
+    return np.where(abs(converted - converted.round()) < 1e-6, converted.round(), converted)
+
+
+def _unit(fields: Fields, written: str | None) -> str | None:
+    given = fields.options.time_unit
+    if given and written and given != written:
+        fields.findings.problems.append(
+            f"{fields.table.name}: {quoted(fields['time'].label)} is in {written}s, but --time-unit says {given}s. "
+            "The option names the file's unit: leave it out, or correct the header."
+        )
+    return written or given
+
+
+def _calendar_times(fields: Fields, needed: np.ndarray) -> Times:
+    column = time_column(fields)
+    hours = read_dates(fields, column)
+    fields.refuse(column, np.isnan(hours) & ~column.map(is_missing, bool), "is not a date. Write it like 2011-04-30.")
+    if not ("date" in fields and "time" in fields):
+        return Times(hours, fields.options.time_unit, True)
+    fields.refuse(fields["time"], needed & ~fields.filled("time"), "gives no time of day. Fill it in.")
+    return Times(hours + durations(fields, "time", True), fields.options.time_unit or "hour", True)
+
+
+def _clock_times(fields: Fields, patients: np.ndarray, needed: np.ndarray) -> np.ndarray:
+    hours = durations(fields, "time", True)
+    if not (hours >= 24).any():
+        back = needed & (pd.Series(hours).groupby(patients).diff() < 0).to_numpy()
+        cure = f"If a day has passed, add the dates and use {column_option('date', 'HEADER')}. Otherwise sort the rows."
+        fields.refuse(fields["time"], back, f"is earlier than the time on this patient's row before it. {cure}")
+    return hours
