@@ -7,7 +7,7 @@ import pandas as pd
 
 from il7jax._data.fields import Fields
 from il7jax._data.findings import quoted
-from il7jax._data.numerals import MISSING_TEXT, is_missing
+from il7jax._data.numerals import MISSING_TEXT, is_missing, without_percent
 from il7jax._data.records import Records, repeats, sort
 from il7jax._data.table import Column, as_text
 
@@ -34,7 +34,7 @@ def read_covariates(fields: Fields, visits: Records, ids: pd.Index) -> pd.DataFr
 
 
 def _values(fields: Fields, column: Column) -> np.ndarray:
-    numbers = column.map(fields.number, float)
+    numbers = column.map(lambda cell: fields.number(without_percent(cell)), float)
     words = np.isnan(numbers) & ~column.map(is_missing, bool)
     if not words.any():
         return numbers

@@ -13,15 +13,18 @@ from il7jax._data.vocabulary import key
 from il7jax._errors import unknown
 
 _DOSE_EVENTS = (1, 101)  # 101 is rxode's old code for a bolus.
-_NOT_IMPLEMENTED = {
-    "ss": "steady-state dosing is not supported. List the earlier doses, with ADDL and II if you like",
-    "steadystate": "steady-state dosing is not supported. List the earlier doses, with ADDL and II if you like",
+_STEADY_STATE = "steady-state dosing is not supported. List the earlier doses, with ADDL and II if you like"
+_BELOW_LIMIT = ("blq", "bql", "bloq")
+_REFUSED_IN_ANY_TABLE = {
+    **dict.fromkeys(("ss", "steadystate"), _STEADY_STATE),
+    **dict.fromkeys(_BELOW_LIMIT, "it is not applied. Put the limit in the value's column and mark the row with CENS"),
+}
+_REFUSED_IN_EVENTS = _REFUSED_IN_ANY_TABLE | {
     "pcmt": "a compartment for predictions is not supported",
     "call": "forced calls are not supported",
     "cont": "events that run over several rows are not supported",
     "l2": "correlated errors are not supported",
     "ignoredline": "it is not applied. Remove those rows",
-    **dict.fromkeys(("blq", "bql", "bloq"), "put the limit in the value's column and mark the row with CENS"),
 }
 
 
@@ -49,15 +52,16 @@ def read_kinds(fields: Fields) -> Kinds:
 
 def refuse_unimplemented(fields: Fields, patients: np.ndarray, kinds: Kinds) -> None:
     """Refuse a column that would change the study's meaning if we honoured it. One that is all zeros does not."""
+    refused = _REFUSED_IN_EVENTS if fields.layout.events else _REFUSED_IN_ANY_TABLE
     allowed = {key(header) for header in fields.options.as_covariate}
     for column in fields.layout.covariates.values():
         name = key(column.header)
         if name in allowed:
             continue
         rows, why = np.zeros(len(fields), bool), ""
-        if name in _NOT_IMPLEMENTED and (fields.layout.events or name in ("ss", "blq", "bql", "bloq")):
-            rows, why = column.map(lambda cell: _is_set(fields, cell), bool), _NOT_IMPLEMENTED[name]
-            rows &= kinds.observed if name.startswith("b") else True
+        if name in refused:
+            rows, why = column.map(lambda cell: _is_set(fields, cell), bool), refused[name]
+            rows &= kinds.observed if name in _BELOW_LIMIT else True
         elif name in ("occ", "occasion") and fields.layout.events:
             rows = pd.Series(column.codes).groupby(patients).transform("first").to_numpy() != column.codes
             why = "occasions are not supported. If the time starts again, give each occasion its own id"

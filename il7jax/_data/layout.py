@@ -59,7 +59,7 @@ class _Matcher:
         roles = self._one_each(events) | self.chosen
         self._require(roles)
         rest = [column for column in self.table.columns if column not in (*ignored, *roles.values())]
-        self._warn_of_near_misses(roles, [column for column in rest if column not in kept_out])
+        self._refuse_near_misses(roles, [column for column in rest if column not in kept_out])
         return Layout(roles, self._named_apart(rest), events)
 
     def _problem(self, text: str) -> None:
@@ -195,16 +195,16 @@ class _Matcher:
         cure = f"Name it with {column_option(role, 'HEADER')}{elsewhere}."
         return f"there is no column for {role}{unit}{names}. {self._headers()} {cure}"
 
-    def _warn_of_near_misses(self, roles: dict[str, Column], rest: list[Column]) -> None:
+    def _refuse_near_misses(self, roles: dict[str, Column], rest: list[Column]) -> None:
         """An optional column under an unknown header would otherwise become a covariate without a word."""
         optional = [*self.schema.outputs, *(["dose"] if self.options.injections is None else [])]
-        absent = [role for role in optional if role not in roles and role + PERCENT not in roles]
+        absent = [role for role in optional if not self._candidates(role) and role + PERCENT not in roles]
         for role in absent if self.main else []:
             near = [column.header for column in rest if len(key(role)) > 2 and key(role) in key(column.header)]
             if near and (role == "dose" or "dv" not in roles):
-                self.findings.warnings.append(
-                    f"{self.table.name}: no column was read as {role}, and {quoted(near[0])} was kept as a covariate. "
-                    f"If it is the {role}, in the model's unit, use {column_option(role, near[0])}."
+                self._problem(
+                    f"no column was read as {role}, but {quoted(near[0])} looks like it. If it is, in the model's "
+                    f'unit, use {column_option(role, near[0])}. If not, use --as-covariate "{near[0]}".'
                 )
 
     def _named_apart(self, columns: list[Column]) -> dict[str, Column]:

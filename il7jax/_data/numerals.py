@@ -32,6 +32,11 @@ def is_missing(cell: Cell) -> bool:
     return isinstance(cell, str) and cell.lower() in _MISSING
 
 
+def without_percent(cell: Cell) -> Cell:
+    """The cell without a closing per cent sign."""
+    return cell.removesuffix("%").rstrip() if isinstance(cell, str) else cell
+
+
 def readings(cell: Cell, marks: str = ".,") -> dict[str, float]:
     """The cell's value under each of the decimal marks that makes it a number."""
     if not isinstance(cell, str):

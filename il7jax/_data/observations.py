@@ -8,6 +8,7 @@ from il7jax._data.events import Kinds, read_outputs
 from il7jax._data.fields import Fields
 from il7jax._data.findings import quoted
 from il7jax._data.layout import column_option
+from il7jax._data.numerals import without_percent
 from il7jax._data.records import Records, join, take
 from il7jax._data.table import Cell
 from il7jax._data.vocabulary import PERCENT
@@ -84,10 +85,9 @@ def _read_column(fields: Fields, role: str, outputs: np.ndarray) -> Records:
 
 
 def _bare(cell: Cell, percent: bool) -> Cell:
-    if not isinstance(cell, str):
-        return cell
-    text = _BOUND.sub("", cell) if cell[:1] in _SIGNS else cell
-    return text.removesuffix("%").rstrip() if percent else text
+    if isinstance(cell, str) and cell[:1] in _SIGNS:
+        cell = _BOUND.sub("", cell)
+    return without_percent(cell) if percent else cell
 
 
 def _censoring(fields: Fields, role: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

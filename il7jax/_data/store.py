@@ -20,6 +20,8 @@ PathLike = str | os.PathLike[str]
 
 _TABLES = ("observations", "doses", "covariates")
 _ABOUT = "cohort.json"
+# pandas 3.1 parses floats exactly by default, and warns of the option.
+_EXACT_FLOATS = {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0.")) else {}
 
 
 def write_csv(frame: pd.DataFrame, path: PathLike | TextIO) -> None:
@@ -28,9 +30,12 @@ def write_csv(frame: pd.DataFrame, path: PathLike | TextIO) -> None:
     Text that could is given a leading apostrophe, which `read_csv` and the data reader take off again.
     """
     safe = pd.DataFrame({i: _escaped(values) for i, (_, values) in enumerate(frame.reset_index(drop=True).items())})
+    header = [escape(str(name)) for name in frame.columns]
+    # Before Python 3.13 the csv module quotes a carriage return only if the line ends have one.
+    texts = [header, *(safe[i] for i in safe if safe[i].dtype == object)]
+    ending = "\r\n" if any("\r" in str(cell) for cells in texts for cell in cells) else "\n"
     with _writing(path):
-        # With these line ends the csv module quotes a cell that holds either character, in every version of Python.
-        safe.to_csv(path, index=False, header=[escape(str(name)) for name in frame.columns], lineterminator="\r\n")
+        safe.to_csv(path, index=False, header=header, lineterminator=ending)
 
 
 def read_csv(path: PathLike, text_columns: Iterable[str] = ()) -> pd.DataFrame:
@@ -41,8 +46,8 @@ def read_csv(path: PathLike, text_columns: Iterable[str] = ()) -> pd.DataFrame:
             dtype={escape(name): str for name in text_columns},
             keep_default_na=False,
             na_values=[""],
-            float_precision="round_trip",
             low_memory=False,
+            **_EXACT_FLOATS,
         )
     frame = frame.rename(columns=unescape)
     for name in _text_columns(frame):

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from il7jax._data.escape import unescape
 from il7jax._data.findings import printable, some
 
 Cell = str | int | float | datetime.date
@@ -107,8 +106,7 @@ def header_text(header: object) -> str:
 
 def _cell(value: Any) -> Cell:
     if isinstance(value, str):
-        text = value.strip()
-        return unescape(text) if text.startswith("'") else text
+        return value.strip()
     if type(value) in (int, float) or isinstance(value, datetime.date):
         return value
     if isinstance(value, np.integer | np.floating):

@@ -50,6 +50,8 @@ def _take_units(table: Table) -> Table:
 
 
 def _looks_like_unit(text: str) -> bool:
+    if text == "-":  # The unit of a pure number.
+        return True
     return not is_missing(text) and len(text) < 30 and bool("/" in text or "%" in text or time_unit_in(text))
 
 

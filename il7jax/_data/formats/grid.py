@@ -1,11 +1,10 @@
 """Finding the table in rows of cells, for text files and workbooks alike."""
 
 from collections.abc import Iterable, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from il7jax._data.limits import COLUMNS, check_shape
 from il7jax._data.table import Column, header_text, make_column
@@ -56,9 +55,6 @@ def make_columns(source: str, names: list[str], rows: list[Row]) -> list[Column]
     """The rows as columns. Short rows are padded, and columns beyond the names have an empty header."""
     width = max(len(names), max(map(len, rows), default=0))
     check_shape(source, len(rows), width)
-    cells = pd.DataFrame(rows, dtype=object).to_numpy()
-    padding = np.full(len(rows), None)
-    return [
-        make_column(names[i] if i < len(names) else "", cells[:, i] if i < cells.shape[1] else padding)
-        for i in range(width)
-    ]
+    padded = (row if len(row) == width else (*row, *[None] * (width - len(row))) for row in rows)
+    cells = np.fromiter(chain.from_iterable(padded), object, len(rows) * width).reshape(len(rows), width)
+    return [make_column(names[i] if i < len(names) else "", cells[:, i]) for i in range(width)]

@@ -11,9 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from il7jax._data import limits
+from il7jax._data.escape import unescape
 from il7jax._data.findings import Findings, some
 from il7jax._data.formats.grid import HEAD_ROWS, Header, Row, find_header, make_columns
-from il7jax._data.table import Table
+from il7jax._data.table import Column, Table
 from il7jax._data.vocabulary import Vocabulary
 from il7jax._errors import InputError
 
@@ -47,7 +48,12 @@ def read_text(name: str, data: bytes, vocabulary: Vocabulary, findings: Findings
     table = Table(name, make_columns(name, names, rows), np.array(numbers, int), "line", how, skipped)
     if header.complete:
         _check_widths(table, np.fromiter(map(len, rows), int, len(rows)), len(names), findings)
-    return replace(table, columns=table.columns[: len(names)])
+    columns = table.columns[: len(names)]
+    return replace(table, columns=[_unescaped(column) for column in columns] if "'" in text else columns)
+
+
+def _unescaped(column: Column) -> Column:
+    return replace(column, header=unescape(column.header), cells=[unescape(str(cell)) for cell in column.cells])
 
 
 def _decode(name: str, data: bytes) -> tuple[str, str]:

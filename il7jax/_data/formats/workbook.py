@@ -95,7 +95,7 @@ def _rows(name: str, page: Any) -> Iterator[tuple[int, Row]]:
 
 
 def _shown(cell: Any) -> Any:
-    """A cell that shows 3.5% stores 0.035. It is read as shown, with an exponent so that 1.234% is not 1234%."""
+    """A cell that shows 3.5% stores 0.035, and is read as shown. A fourth decimal tells 1.234% from 1234%."""
     if cell.data_type == "n" and "%" in cell.number_format and "%" in _LITERALS.sub("", cell.number_format):
-        return f"{cell.value * 100:.14e}%"
+        return re.sub(r"(\.\d{3})%", r"\g<1>0%", f"{cell.value * 100:.15g}%")
     return cell.value
