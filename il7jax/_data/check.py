@@ -47,7 +47,7 @@ class DataCheck:
                 lines += [f"  {role:<14}{quoted(header)}" for role, header in table["columns"].items()]
         if reading.get("covariates"):
             lines.append(f"Covariates: {some(reading['covariates'], most=20)}")
-        if units := [f"{role} in {unit}" for role, unit in reading.get("units", {}).items() if unit]:
+        if units := [f"{role} ({unit})" for role, unit in reading.get("units", {}).items() if unit]:
             lines.append(f"Units: {', '.join(units)}")
         if "rows" in reading:
             lines.append(f"Unused rows: {reading['unused_rows']} of {reading['rows']}")

@@ -14,6 +14,8 @@ from il7jax._data.schema import Schema
 from il7jax._data.table import Cell, Column, Table
 from il7jax._data.vocabulary import Vocabulary
 
+_TWO_READINGS = "may have a decimal mark or a thousands separator. Say which with --decimal point or --decimal comma."
+
 
 @dataclass(frozen=True, eq=False)
 class Fields:
@@ -74,10 +76,17 @@ class Fields:
         bad = np.isnan(values) & self.filled(role) & rows
         if bad.any():
             unsure = column.map(lambda cell: is_ambiguous(strip(cell)), bool)
-            cure = "Say which with --decimal point or --decimal comma."
-            self.refuse(column, bad & unsure, f"may have a decimal mark or a thousands separator. {cure}")
+            self.refuse(column, bad & unsure, _TWO_READINGS)
             self.refuse(column, bad & ~unsure, "is not a number. Correct it, or leave it empty if it is missing.")
         return np.where(rows, values, np.nan)
+
+    def refuse_likely_thousands(self, role: str, values: np.ndarray) -> None:
+        """Among whole numbers in the hundreds, 1,075 may be a thousand whatever mark the other columns use."""
+        column, whole, fractions = self[role], values[values % 1 == 0], values % 1 > 0
+        if self.options.decimal or not (fractions.any() and len(whole) and np.median(whole) >= 100):
+            return
+        if all(is_ambiguous(column.cells[code]) for code in np.unique(column.codes[fractions])):
+            self.refuse(column, fractions, _TWO_READINGS)
 
     def whole_numbers(self, role: str, rows: np.ndarray | bool = True) -> np.ndarray:
         """A role's values as integers from 0. A missing one is 0, as in NONMEM."""

@@ -26,9 +26,10 @@ class Layout:
     events: bool
 
 
-def find_layout(table: Table, vocabulary: Vocabulary, findings: Findings) -> Layout:
-    """Match the columns to their roles. What is missing or ambiguous goes to the findings."""
-    return _Matcher(table, vocabulary, findings).match()
+def find_layout(table: Table, tables: list[Table], vocabulary: Vocabulary, findings: Findings) -> Layout:
+    """Match the columns of one of the study's tables to their roles. What is missing or ambiguous is a finding."""
+    headers = {key(column.header) for other in tables if other is not table for column in other.columns}
+    return _Matcher(table, headers, vocabulary, findings).match()
 
 
 def column_option(role: str, header: str) -> str:
@@ -37,8 +38,8 @@ def column_option(role: str, header: str) -> str:
 
 
 class _Matcher:
-    def __init__(self, table: Table, vocabulary: Vocabulary, findings: Findings) -> None:
-        self.table, self.vocabulary, self.findings = table, vocabulary, findings
+    def __init__(self, table: Table, elsewhere: set[str], vocabulary: Vocabulary, findings: Findings) -> None:
+        self.table, self.elsewhere, self.vocabulary, self.findings = table, elsewhere, vocabulary, findings
         self.schema, self.options = vocabulary.schema, vocabulary.options
         self.main = not vocabulary.for_doses
         self.chosen: dict[str, Column] = {}
@@ -71,22 +72,20 @@ class _Matcher:
     def _candidates(self, role: str) -> list[Column]:
         return [self.chosen[role]] if role in self.chosen else self.found.get(role, [])
 
-    def _named(self, header: str, option: str, needed: bool) -> list[Column]:
+    def _named(self, header: str, option: str) -> list[Column]:
+        """The columns that an option names. With a second table, a header need be in only one of the two."""
         exact = [column for column in self.table.columns if column.header == header_text(header)]
         columns = exact or [column for column in self.table.columns if key(column.header) == key(header) != ""]
-        if needed and not columns:
+        if self.main and not columns and key(header) not in self.elsewhere:
             self._problem(f"{option} names {quoted(header)}, but there is no such column. {self._headers()}")
         return columns
 
     def _all_named(self, headers: Iterable[str], option: str) -> list[Column]:
-        needed = self.options.injections is None
-        return [column for header in headers for column in self._named(header, option, needed)]
+        return [column for header in headers for column in self._named(header, option)]
 
     def _choose(self) -> None:
-        """Follow --column. With a second table, a header need be in only one of the two."""
         for role, header in self.vocabulary.chosen.items():
-            needed = self.options.injections is None or (self.main and role in self.vocabulary.outputs)
-            columns = self._named(header, f"--column {role}", needed)
+            columns = self._named(header, f"--column {role}")
             if len(columns) > 1:
                 self._problem(f"{len(columns)} columns are called {quoted(header)}. Rename all but one.")
             if columns:

@@ -75,7 +75,9 @@ def _read_column(fields: Fields, role: str, outputs: np.ndarray) -> Records:
         cure = f"If the whole column is, use {column_option(role + PERCENT, column.header)}."
         fields.refuse(column, rows & signed, f"is a percentage. {cure}")
         rows = rows & ~signed
-    values = fields.numbers(role, rows, lambda cell: _bare(cell, percent)) * fields.factor(role)
+    values = fields.numbers(role, rows, lambda cell: _bare(cell, percent))
+    fields.refuse_likely_thousands(role, values)
+    values *= fields.factor(role)
     nonnegative = np.isin(outputs, [i for i, name in enumerate(schema.outputs) if name in schema.nonnegative])
     fields.refuse(column, nonnegative & (values < 0), "is negative. If it is a code for missing, leave the cell empty.")
     unsure = rows & column.map(lambda cell: str(cell).lower() in ("nd", "n.d.", "n/d"), bool)

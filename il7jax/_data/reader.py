@@ -19,6 +19,7 @@ from il7jax._data.observations import read_observations
 from il7jax._data.options import ReadOptions, Source, make_options
 from il7jax._data.records import Records, join, repeats, sort, take
 from il7jax._data.schema import Schema
+from il7jax._data.table import Table
 from il7jax._data.tidy import tidy
 from il7jax._data.timeline import align, check_extent, check_time_changes, number_patients
 from il7jax._data.times import Times, read_times
@@ -61,21 +62,25 @@ def read_cohort(source: Source, schema: Schema, **options: Any) -> Cohort:
 
 
 def _open_tables(source: Source, schema: Schema, options: ReadOptions, findings: Findings) -> list[Fields]:
-    main = _open(source, options.sheet, Vocabulary(schema, options), findings)
-    second = options.injections
-    if second is None:
-        return [main]
-    vocabulary = Vocabulary(schema, options, for_doses=True)
-    if isinstance(second, str | int) and "sheet" in main.table.how and not os.path.isfile(str(second)):
-        return [main, _open(source, second, vocabulary, findings)]
-    return [main, _open(second, None, vocabulary, findings)]
+    vocabularies = [Vocabulary(schema, options)]
+    tables = [_open(source, options.sheet, vocabularies[0], findings)]
+    if (second := options.injections) is not None:
+        vocabularies.append(Vocabulary(schema, options, for_doses=True))
+        if isinstance(second, str) and "sheet" in tables[0].how and not os.path.isfile(second):
+            tables.append(_open(source, second, vocabularies[1], findings))
+        else:
+            tables.append(_open(second, None, vocabularies[1], findings))
+    return [
+        Fields(table, find_layout(table, tables, vocabulary, findings), vocabulary, findings)
+        for table, vocabulary in zip(tables, vocabularies, strict=True)
+    ]
 
 
-def _open(source: Source, sheet: str | int | None, vocabulary: Vocabulary, findings: Findings) -> Fields:
+def _open(source: Source, sheet: str | int | None, vocabulary: Vocabulary, findings: Findings) -> Table:
     table = tidy(load_table(source, sheet, vocabulary, findings), vocabulary, findings)
     if not len(table):
         raise InputError(f"{table.name} has no row of data under its header. Export it again.")
-    return Fields(table, find_layout(table, vocabulary, findings), vocabulary, findings)
+    return table
 
 
 def _read_study(tables: list[Fields]) -> _Study:

@@ -88,6 +88,7 @@ def test_an_ambiguous_number_needs_the_option(decimal, value, read, refusal):
 @pytest.mark.parametrize(
     ("content", "words"),
     [
+        ("id;day;cd4;ki67 / A;0;854;0,7 / A;7;1,075;", "line 3, column 'cd4': '1,075' may have"),
         ("id,day,cd4 / A,0,200,5", "line 2: 4 cells under 3 headers"),
         ("id day ki67 cd4 / A 0 200", "line 2: 3 cells under 4 headers"),
         ('id,day,cd4 / A,0,200 / "B,0,200 / C,0,200', "line 3: a quote"),

@@ -125,6 +125,7 @@ def test_injections_in_a_second_table(inputs, read, refusal, clean):
     doses = frame.dropna(subset="dose").assign(week=frame["day"] / 7)[["id", "week", "dose"]]
     assert read(frame.drop(columns="dose"), injections=doses).digest == clean.digest
     assert "--as-covariate" in refusal(frame, injections=doses)
+    assert "no such column" in refusal(frame.drop(columns="dose"), injections=doses, columns={"time": "typo"})
 
 
 def test_cycles_follow_the_gaps_unless_a_column_names_them(read):
