@@ -78,6 +78,12 @@ class Cohort:
         )
         return replace(self, observations=observations, doses=doses, covariates=covariates)
 
+    def to_frame(self) -> pd.DataFrame:
+        """The study as one table: a visit table if that can hold it, and otherwise an event table."""
+        from il7jax._data.frames import as_frame  # which needs this class
+
+        return as_frame(self)
+
     def __repr__(self) -> str:
         return f"<Cohort: {describe_counts(self.counts, self.synthetic)}>"
 

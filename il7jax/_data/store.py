@@ -10,10 +10,9 @@ from typing import Any, TextIO
 import numpy as np
 import pandas as pd
 
-from il7jax._data.cohort import DOSE_COLUMNS, OBSERVATION_COLUMNS, Cohort, number_cycles
+from il7jax._data.cohort import DOSE_COLUMNS, OBSERVATION_COLUMNS, Cohort
 from il7jax._data.escape import escape, unescape
 from il7jax._data.findings import printable
-from il7jax._data.table import as_text
 from il7jax._errors import InputError, WriteError
 
 PathLike = str | os.PathLike[str]
@@ -89,39 +88,6 @@ def load_cohort(folder: PathLike) -> Cohort:
         if cohort.digest != about["digest"]:
             raise ValueError("its observations or doses have changed since it was saved")
     return cohort
-
-
-def visit_table(cohort: Cohort, time_header: str = "time") -> pd.DataFrame:
-    """The cohort with one row for each patient and time: `id`, the time, the outputs, `dose` and the covariates.
-
-    Replicates take further rows, and a censored value is text such as '<20'. The columns `rate`, `cmt` and `cycle`
-    appear only where they add something. The order of a sample and a dose at one time, and LIMIT, are not shown.
-    """
-    seen, doses = cohort.observations, cohort.doses
-    keys = ["id", "time", "replicate"]
-    seen = seen.assign(replicate=seen.groupby(["id", "time", "output"]).cumcount(), value=_with_signs(seen))
-    outputs = dict.fromkeys([*cohort.reading.get("outputs", []), *cohort.counts["observations"]])
-    values = seen.pivot(index=keys, columns="output", values="value").reindex(columns=list(outputs)).infer_objects()
-    extras = {
-        "rate": doses["rate"].any(),
-        "compartment": doses["compartment"].any(),
-        "cycle": (doses["cycle"] != number_cycles(doses["id"], doses["time"])).any(),
-    }
-    given = doses.assign(replicate=doses.groupby(["id", "time"]).cumcount())
-    given = given[[*keys, "amount", *(name for name, shown in extras.items() if shown)]]
-    table = values.reset_index().merge(given.rename(columns={"amount": "dose", "compartment": "cmt"}), "outer", keys)
-    covariates = cohort.covariates.dropna(how="all", subset=cohort.covariates.columns[2:])
-    table = table.merge(covariates, "outer", ["id", "time"], suffixes=("", "_covariate"))
-    table = table.sort_values(keys, ignore_index=True).drop(columns="replicate")
-    return table.rename(columns={"time": time_header}).rename_axis(columns=None)
-
-
-def _with_signs(seen: pd.DataFrame) -> pd.Series:
-    censored = seen[seen["censor"] != 0]
-    if censored.empty:
-        return seen["value"]
-    text = censored["censor"].map({1: "<", -1: ">"}) + censored["value"].map(as_text)
-    return seen["value"].astype(object).mask(seen["censor"] != 0, text)
 
 
 def _text_columns(frame: pd.DataFrame) -> list[str]:

@@ -10,9 +10,10 @@ import pytest
 from matplotlib.figure import Figure
 
 from il7jax._data.check import check_cohort
+from il7jax._data.frames import visit_table
 from il7jax._data.schema import Schema
 from il7jax._data.select import select
-from il7jax._data.store import load_cohort, read_csv, save_cohort, visit_table, write_csv
+from il7jax._data.store import load_cohort, read_csv, save_cohort, write_csv
 from il7jax._errors import InputError, WriteError
 
 IDS = ["=1+1", "+1", "-1", "@a", "'a", "''=a", "#1", "01", "1", "1.0", "NA", "a,b", 'a"b', "../a", "$\\x$", "é"]

@@ -1,0 +1,54 @@
+"""The application, and how a command takes whole groups of options."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass
+from functools import wraps
+from importlib.metadata import version
+from typing import Annotated, Any
+
+import typer
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"il7jax {version('il7jax')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    _: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Fit mixed-effects ODE models, with the IL-7 models of Jarne et al. (2017) built in.
+
+    Example, on a synthetic cohort: il7jax fit --example
+    """
+
+
+def command(function: Callable[..., None]) -> Callable[..., None]:
+    """Register a command. An argument whose type is a dataclass stands for that class's fields, as options.
+
+    The command's own arguments come first on the command line.
+    """
+    declared = inspect.signature(function).parameters.values()
+    groups: dict[str, Any] = {p.name: p.annotation for p in declared if is_dataclass(p.annotation)}
+    own = [p.replace(kind=p.KEYWORD_ONLY) for p in declared if p.name not in groups]
+    shared = [
+        inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=field.type)
+        for group in groups.values()
+        for field in fields(group)
+    ]
+
+    @wraps(function)
+    def run(**values: Any) -> None:
+        made = {name: group(**{f.name: values.pop(f.name) for f in fields(group)}) for name, group in groups.items()}
+        function(**made, **values)
+
+    run.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in (*own, *shared)}
+    return app.command()(run)

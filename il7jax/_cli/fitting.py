@@ -1,0 +1,139 @@
+"""The commands `check`, `fit`, `loglik` and `simulate`."""
+
+from typing import Annotated
+
+from typer import Option
+
+import il7jax
+from il7jax._cli.app import command
+from il7jax._cli.options import (
+    AsJson,
+    Changes,
+    Device,
+    Estimation,
+    ModelName,
+    Numerics,
+    Overwrite,
+    ParamsSource,
+    Reading,
+    Source,
+    Texts,
+    numbers,
+    pairs,
+)
+from il7jax._cli.output import INTERRUPTED, NOT_CONVERGED, Destination, iterations, print_json, show, warn
+
+
+@command
+def check(
+    source: Source,
+    model: ModelName = None,
+    plot: Annotated[str | None, Option(metavar="FILE", help="Draw the data, as PNG, SVG or PDF.")] = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
+    """Say how a table is read, and what in it looks like a mistake.
+
+    Example: il7jax check visits.xlsx --plot data.png
+    """
+    from il7jax._results.files import save_figure
+
+    found = il7jax.check(source.cohort(model), **source.selectors())
+    warn(found.cohort.warnings)
+    if as_json:
+        print_json(found.to_dict())
+    else:
+        print(found)
+    if plot is not None:
+        save_figure(found.plot(), plot, overwrite)
+
+
+@command
+def fit(
+    source: Source,
+    estimation: Estimation,
+    destination: Destination,
+    model: ModelName = None,
+    earlier: Annotated[
+        str | None, Option("--from", metavar="FIT", help="Start from a saved fit, with its data and options.")
+    ] = None,
+    sandwich: Annotated[bool, Option("--sandwich", help="Add sandwich standard errors.")] = False,
+    derive: Annotated[Texts, Option(metavar="NAME=FORMULA", help='Report a function: "t_half=log(2)/mu_q".')] = None,
+    no_data: Annotated[bool, Option("--no-data", help="Save only the hash of the rows.")] = False,
+) -> None:
+    """Fit a model: estimates with sds and intervals, both log-likelihoods and LCVa.
+
+    Example: il7jax fit visits.csv --model cycle --fix window=7 --out run1
+    """
+    from il7jax._fit.driver import pose, run
+    from il7jax._fit.solve import Interrupted
+
+    before = il7jax.load(earlier) if earlier else None
+    chosen = before._model if before and model is None else il7jax.model(model or "cycle")
+    reported = {"sandwich": sandwich or None, "derive": pairs("--derive", derive, "NAME=FORMULA")}
+    options = estimation.options() | source.selectors() | reported
+    problem, start = pose(source.cohort(chosen, optional=before is not None), chosen, before, **options)
+    try:
+        with iterations() as progress:
+            result = run(problem, start, progress)
+    except Interrupted as interruption:
+        destination.deliver(interruption.fit, INTERRUPTED, data=not no_data)
+    else:
+        destination.deliver(result, 0 if result.converged else NOT_CONVERGED, data=not no_data)
+
+
+@command
+def loglik(
+    source: Source,
+    numerics: Numerics,
+    params: ParamsSource,
+    model: ModelName = None,
+    changes: Changes = None,
+    as_json: AsJson = False,
+) -> None:
+    """The marginal log-likelihood at given parameters, in all and by patient.
+
+    Example: il7jax loglik visits.csv --model cycle --params paper
+    """
+    from il7jax._fit.parameters import resolve
+
+    given = resolve(params, model)
+    options = numerics.options() | source.selectors() | {"fix": numbers("--set", changes)}
+    show(il7jax.loglik(source.cohort(given.model), given.model, given.fit or params, **options), as_json)
+
+
+@command
+def simulate(
+    reading: Reading,
+    seed: Annotated[int, Option(metavar="S", help="The same seed gives the same cohort.")],
+    out: Annotated[str, Option(metavar="FILE", help="The CSV file to write.")],
+    model: ModelName = None,
+    params: ParamsSource = "paper",
+    changes: Changes = None,
+    patients: Annotated[int | None, Option(metavar="N", help="How many; the trials had 128.")] = None,
+    design: Annotated[str | None, Option(metavar="TABLE", help="Use this table's times and doses.")] = None,
+    device: Device = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
+    """Simulate a synthetic cohort on the three trials' design, or on a table's.
+
+    Example: il7jax simulate --patients 256 --seed 1 --out synthetic.csv
+    """
+    from il7jax._data.cohort import describe_counts
+    from il7jax._data.store import write_csv
+    from il7jax._fit.parameters import resolve
+    from il7jax._results.files import check_destination, new_path
+
+    check_destination(out, overwrite, folder=False)
+    given = resolve(params, model)
+    options = {"seed": seed, "patients": patients, "fix": numbers("--set", changes), "device": device or "auto"}
+    table = reading.read(design, given.model) if design else None
+    cohort = il7jax.simulate(given.model, given.fit or params, design=table, **options)
+    with new_path(out, overwrite, folder=False) as draft:
+        write_csv(cohort.to_frame(), draft)
+    warn(cohort.warnings)
+    if as_json:
+        print_json(cohort.counts | {"synthetic": True, "out": out})
+    else:
+        print(f"Wrote {out}: {describe_counts(cohort.counts, synthetic=True)}")

@@ -1,0 +1,32 @@
+"""The entry point: each expected failure becomes one message and an exit status."""
+
+import os
+import sys
+import warnings
+
+from il7jax._cli import fitting  # noqa: F401  (each module registers its commands)
+from il7jax._cli.app import app
+from il7jax._cli.output import BAD_INPUT, CANNOT_WRITE, say
+from il7jax._errors import InputError
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Typer itself exits with 2 for bad usage, and with 130 on Ctrl-C."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The fit did not converge")  # commands say so themselves
+            app(arguments, prog_name="il7jax")
+    except InputError as error:
+        say(f"Error: {error}")
+        sys.exit(BAD_INPUT)
+    except OSError as error:
+        say(f"Error: {error}")
+        try:
+            sys.stdout.flush()
+        except OSError:
+            # Python would flush once more as it exits, and replace the status.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(CANNOT_WRITE)

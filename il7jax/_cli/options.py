@@ -1,0 +1,159 @@
+"""The options that several commands share. Nothing heavy is imported until a command runs."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import il7jax
+from il7jax._errors import InputError
+
+Texts = list[str] | None
+ModelName = Annotated[
+    str | None,
+    Option(
+        "--model",
+        metavar="M",
+        help="basic, three-beta or cycle (the default), each also with -feedback; or path/to/file.py:name.",
+    ),
+]
+ParamsSource = Annotated[
+    str, Option("--params", metavar="P", help="paper, a folder written by fit --out, or a JSON file of {name: value}.")
+]
+Changes = Annotated[Texts, Option("--set", metavar="N=V", help="Replace one of those values.")]
+Device = Annotated[str | None, Option(metavar="auto|cpu|gpu", help="Where to compute.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace what --out already holds.")]
+AsJson = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else, on standard output.")]
+
+
+def pairs(option: str, texts: Texts, shape: str = "NAME=VALUE") -> dict[str, str]:
+    found: dict[str, str] = {}
+    for text in texts or ():
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals and value):
+            raise InputError(f"{option} takes {shape}; got '{text}'.")
+        if found.setdefault(name, value) != value:
+            raise InputError(f"{option} gives '{name}' two values. Keep one.")
+    return found
+
+
+def number(option: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{option} needs a number, with a decimal point; got '{text}'.") from None
+
+
+def numbers(option: str, texts: Texts) -> dict[str, float]:
+    return {name: number(f"{option} {name}", value) for name, value in pairs(option, texts).items()}
+
+
+def listed(texts: Texts) -> list[str] | None:
+    """An option that may be repeated, or hold several names with commas."""
+    return [name.strip() for text in texts for name in text.split(",")] if texts else None
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read a table."""
+
+    column: Annotated[Texts, Option(metavar="ROLE=HEADER", help='A column\'s meaning: cd4="CD4 abs".')] = None
+    sheet: Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet.")] = None
+    time_unit: Annotated[str | None, Option(metavar="UNIT", help="hour, day, week, month or year.")] = None
+    date_order: Annotated[str | None, Option(metavar="dmy|mdy|ymd", help="How dates are written.")] = None
+    decimal: Annotated[str | None, Option(metavar="point|comma", help="The decimal mark.")] = None
+    dose_time: Annotated[float | None, Option(metavar="T", help="When a dose on every row was given.")] = None
+    injections: Annotated[str | None, Option(metavar="FILE|SHEET", help="A second table, of doses.")] = None
+    code: Annotated[Texts, Option(metavar="OUTPUT=CODE", help="An output's DVID, YTYPE or CMT.")] = None
+    ignore: Annotated[Texts, Option(metavar="HEADER", help="A column to drop.")] = None
+    as_covariate: Annotated[Texts, Option(metavar="HEADER", help="A covariate, whatever its name.")] = None
+
+    def read(self, path: str, model: Any) -> Any:
+        options = {name: getattr(self, name) for name in Reading.__annotations__}
+        columns = pairs("--column", options.pop("column"), "ROLE=HEADER")
+        codes = pairs("--code", options.pop("code"), "OUTPUT=CODE")
+        return il7jax.read(path, model, columns=columns, codes=codes, **options)
+
+
+@dataclass(frozen=True)
+class Source(Reading):
+    """Which table, and which of its rows."""
+
+    data: Annotated[str | None, Argument(metavar="[DATA]", help="A visit table or an event table.")] = None
+    example: Annotated[bool, Option("--example", help="Use the bundled synthetic cohort as DATA.")] = False
+    first_cycle: Annotated[
+        bool | None, Option("--first-cycle/--all-cycles", help="Which cycles to use. The default is the model's.")
+    ] = None
+    from_first_injection: Annotated[
+        bool, Option("--from-first-injection", help="Leave out screening counts and untreated patients.")
+    ] = False
+    where: Annotated[str | None, Option(metavar="CONDITION", help='Keep some patients: "has_ki67 and age > 40".')] = (
+        None
+    )
+
+    def cohort(self, model: Any, optional: bool = False) -> Any:
+        """All the rows. `selectors` go to the function that uses them."""
+        if self.example and self.data is not None:
+            raise InputError("Give DATA or --example, not both.")
+        if self.data is not None:
+            return self.read(self.data, model)
+        if not (self.example or optional):
+            raise InputError("There are no data. Give a file, or --example for the synthetic cohort.")
+        return il7jax.example() if self.example else None
+
+    def selectors(self) -> dict[str, Any]:
+        return {
+            "first_cycle": self.first_cycle,
+            "from_first_injection": self.from_first_injection or None,
+            "where": self.where,
+        }
+
+
+@dataclass(frozen=True)
+class Numerics:
+    """The model's random effects and covariates, and how its likelihood is computed."""
+
+    random: Annotated[
+        str | None, Option(metavar="N,N+N", help="The parameters with a random effect; + joins correlated ones.")
+    ] = None
+    covariate: Annotated[Texts, Option(metavar="N~COLUMN", help="A covariate: lambda~age, pi~sex=female.")] = None
+    nodes: Annotated[int | None, Option(metavar="K", help="Quadrature nodes for each effect; 1 is Laplace.")] = None
+    solver: Annotated[str | None, Option(metavar="exponential|adaptive|stiff", help="The ODE solver.")] = None
+    device: Device = None
+
+    def options(self) -> dict[str, Any]:
+        blocks = [tuple(map(str.strip, block.split("+"))) for block in self.random.split(",")] if self.random else None
+        shared = {"nodes": self.nodes, "solver": self.solver, "device": self.device}
+        return shared | {"random": blocks, "covariates": self.covariate or None}
+
+
+@dataclass(frozen=True)
+class Estimation(Numerics):
+    """The options of `il7jax.fit`, less the selectors. What is not given is None."""
+
+    fix: Annotated[Texts, Option(metavar="N=V", help="Hold a parameter at a natural value.")] = None
+    free: Annotated[Texts, Option(metavar="N", help="Estimate a parameter that is fixed by default.")] = None
+    start: Annotated[Texts, Option(metavar="N=V", help="Start a parameter at a natural value.")] = None
+    prior: Annotated[
+        Texts, Option(metavar="N=MEAN,SD", help="A normal prior, on the log of a rate or a sigma; N=none drops one.")
+    ] = None
+    no_priors: Annotated[bool, Option("--no-priors", help="Leave out the model's own priors.")] = False
+    optimizer: Annotated[str | None, Option(metavar="rvs|newton|lbfgs", help="Use one method alone.")] = None
+    tolerance: Annotated[float | None, Option(metavar="RDM", help="Where to stop; 1e-6 by default.")] = None
+    max_iterations: Annotated[int | None, Option(metavar="N", help="When to give up; 200 by default.")] = None
+
+    def options(self) -> dict[str, Any]:
+        priors = {
+            name: None if text.lower() == "none" else tuple(number(f"--prior {name}", part) for part in text.split(","))
+            for name, text in pairs("--prior", self.prior, "NAME=MEAN,SD").items()
+        }
+        return super().options() | {
+            "fix": numbers("--fix", self.fix),
+            "free": listed(self.free),
+            "start": numbers("--start", self.start),
+            "priors": priors,
+            "default_priors": False if self.no_priors else None,
+            "optimizer": self.optimizer,
+            "tolerance": self.tolerance,
+            "max_iterations": self.max_iterations,
+        }

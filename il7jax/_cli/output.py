@@ -1,0 +1,82 @@
+"""What commands print, and where: results on standard output, all else on standard error."""
+
+import json
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from typer import Exit, Option
+
+from il7jax._cli.options import AsJson, Overwrite
+
+NOT_CONVERGED, BAD_INPUT, CANNOT_WRITE, INTERRUPTED = 1, 2, 3, 130
+
+
+def say(text: str) -> None:
+    from il7jax._data.findings import printable
+
+    print("\n".join(map(printable, text.split("\n"))), file=sys.stderr)
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        say(f"Warning: {warning}")
+
+
+def print_json(record: Any) -> None:
+    from il7jax._results.files import jsonable
+
+    print(json.dumps(jsonable(record), indent=1, allow_nan=False), flush=True)
+
+
+def show(result: Any, as_json: bool) -> None:
+    warn(result.warnings)
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        print(result._text(), flush=True)
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where a result goes. The folder is checked as the command starts, before any work."""
+
+    out: Annotated[str | None, Option(metavar="DIR", help="Save the result in this folder.")] = None
+    overwrite: Overwrite = False
+    as_json: AsJson = False
+
+    def __post_init__(self) -> None:
+        if self.out is not None:
+            from il7jax._results.files import check_destination
+
+            check_destination(self.out, self.overwrite, folder=True)
+
+    def deliver(self, result: Any, status: int = 0, **saving: Any) -> None:
+        """Print, and save even if the reader has gone. A full disk then loses nothing that was to be printed."""
+        try:
+            show(result, self.as_json)
+        finally:
+            if self.out is not None:
+                result.save(self.out, overwrite=self.overwrite, **saving)
+        if status:
+            raise Exit(status)
+
+
+@contextmanager
+def iterations() -> Iterator[Callable[[Any], None]]:
+    """Progress of a fit: one line that rewrites itself on a terminal, and one for each iteration in a log."""
+
+    def line(step: Any) -> str:
+        return (
+            f"iteration {step.iteration:3}  penalized L {step.penalized_loglik:.4f}  RDM {step.rdm:.1e}  {step.method}"
+        )
+
+    if not sys.stderr.isatty():
+        yield lambda step: say(line(step))
+        return
+    from rich.console import Console
+
+    with Console(stderr=True).status("Starting (a model's first run compiles it)") as status:
+        yield lambda step: status.update(line(step))

@@ -1,0 +1,57 @@
+"""From the way a user names a model to the model."""
+
+import sys
+import traceback
+import types
+from pathlib import Path
+
+from il7jax._errors import InputError, unknown
+from il7jax._il7.models import MODELS
+from il7jax._model.model import Model
+
+
+def model(name: str | Model = "cycle") -> Model:
+    """A built-in model by name, or `path/to/file.py:name`, which runs that file.
+
+    The result is a frozen dataclass, so `dataclasses.replace` makes a variant of it.
+    """
+    if isinstance(name, Model):
+        return name
+    if not isinstance(name, str) or ".py" not in name:
+        if not isinstance(name, str) or name not in MODELS:
+            raise unknown("model", name, [*MODELS, "path/to/file.py:name"])
+        return MODELS[name]
+    file, _, variable = (name, "", "") if name.endswith(".py") else name.rpartition(":")
+    found = {key: value for key, value in _run(Path(file)).items() if isinstance(value, Model)}
+    if not variable and len(found) == 1:
+        return next(iter(found.values()))
+    if variable not in found:
+        raise unknown(f"model in {file}:", variable, [f"{file}:{key}" for key in found])
+    return found[variable]
+
+
+def is_built_in(candidate: Model) -> bool:
+    return MODELS.get(candidate.name) is candidate
+
+
+def _run(file: Path) -> dict:
+    try:
+        source = file.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read the model file {file}: {error.strerror}. Check the path.") from error
+    # The module is unregistered afterwards, so that its functions travel to workers by value.
+    module = sys.modules["il7jax_user_model"] = types.ModuleType("il7jax_user_model")
+    module.__file__ = str(file.resolve())
+    sys.path.insert(0, str(file.resolve().parent))
+    try:
+        exec(compile(source, module.__file__, "exec"), vars(module))
+    except Exception as error:
+        lines = [
+            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == module.__file__
+        ]
+        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+        raise InputError(f"In {file}{f', line {lines[-1]}' if lines else ''}: {kind}{error}") from error
+    finally:
+        del sys.modules[module.__name__]
+        sys.path.remove(str(file.resolve().parent))
+    return vars(module)

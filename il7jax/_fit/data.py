@@ -1,0 +1,67 @@
+"""From the way a user gives data to a cohort."""
+
+from dataclasses import replace
+from importlib.resources import as_file, files
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from il7jax._data.check import DataCheck, check_cohort
+from il7jax._data.cohort import Cohort
+from il7jax._data.reader import read_cohort
+from il7jax._data.select import select
+from il7jax._errors import InputError
+from il7jax._il7.schema import SCHEMA
+
+if TYPE_CHECKING:
+    from il7jax._model.model import Model
+
+Data = Cohort | pd.DataFrame | str | PathLike
+SYNTHETIC = "synthetic"
+"""Simulated patients' ids start with this, so that a file of them is still called synthetic when it is read."""
+
+
+def read(source: Data, model: "str | Model | None" = None, **options: Any) -> Cohort:
+    """Read a visit table or an event table from a file or a DataFrame.
+
+    Args:
+        source: the file or DataFrame.
+        model: whose outputs the table holds. The default is the IL-7 models' CD4 and Ki67.
+        options: `columns`, `sheet`, `time_unit`, `date_order`, `decimal`, `dose_time`, `injections`, `codes`,
+            `ignore` and `as_covariate`, as in docs/data.md.
+    """
+    if isinstance(source, Cohort):
+        if any(value is not None for value in options.values()):
+            raise InputError("This cohort has been read already. Give reading options with its file instead.")
+        return source
+    schema = SCHEMA
+    if model is not None:
+        # Imported here, so that reading and checking IL-7 data do not wait for JAX.
+        from il7jax._fit import catalogue
+        from il7jax._model.model import schema_of
+
+        schema = schema_of(catalogue.model(model))
+    cohort = read_cohort(source, schema, **options)
+    return replace(cohort, synthetic=all(patient.startswith(SYNTHETIC) for patient in cohort.patients))
+
+
+def example() -> Cohort:
+    """A synthetic cohort of 128 patients: `simulate("cycle", "paper", seed=1)`. No real patient is in it."""
+    with as_file(files("il7jax._il7") / "example.csv") as path:
+        return read(path)
+
+
+def check(
+    source: Data,
+    model: "str | Model | None" = None,
+    *,
+    first_cycle: bool | None = None,
+    from_first_injection: bool = False,
+    where: str | None = None,
+    **options: Any,
+) -> DataCheck:
+    """Say how a table is read and what in it looks like a mistake. The other options are those of `read`."""
+    cohort = read(source, model, **options)
+    chosen = select(cohort, first_cycle=bool(first_cycle), from_first_injection=from_first_injection, where=where)
+    return check_cohort(chosen)

@@ -1,0 +1,125 @@
+"""Functions of the parameters, with sds and intervals by the delta method."""
+
+import ast
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from il7jax._errors import InputError
+from il7jax._model.model import Equilibrium
+from il7jax._model.tracing import Names, Traced, scalar
+from il7jax._runtime.kernels import kernel
+from il7jax._solve.advance import begin
+from il7jax._solve.rows import Scheme
+
+Quantity = Callable[[Any], Any]
+Z95 = 1.959963984540054
+_PROBES = 64
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: jnp.power,
+    ast.USub: operator.neg,
+}
+_FUNCTIONS = {"exp": jnp.exp, "log": jnp.log, "sqrt": jnp.sqrt}
+
+
+def built_in(scheme: Scheme) -> dict[str, Quantity]:
+    """The model's own quantities, the typical patient's baseline, and the plain correlations behind partial ones."""
+    system = scheme.system
+    quantities, zeros = dict(system.model.derived), (0.0,) * len(system.terms)
+
+    def baseline(p: Any, output: int) -> Any:
+        values = tuple(p[name] for name in system.names)
+        return system.observe(begin(scheme, lambda _: values, 0.0, zeros).y, values, zeros)[output]
+
+    def correlation(p: Any, pair: tuple[str, str]) -> Any:
+        x = [jnp.arcsin(p[name]) if name in system.correlations().values() else 1.0 for name in system.names]
+        a, b = (system.factor(x)[system.effects.index(name)] for name in pair)
+        return sum(entry * b[column] for column, entry in a.items())
+
+    if isinstance(system.model.initial, Equilibrium) and not system.model.regressors:
+        for place, output in enumerate(system.outputs):
+            quantities[f"baseline_{output.name}"] = lambda p, place=place: baseline(p, place)  # type: ignore[misc]
+    for pair, name in system.correlations().items():
+        if name.startswith("partial_"):
+            quantities[name.removeprefix("partial_")] = lambda p, pair=pair: correlation(p, pair)  # type: ignore[misc]
+    return quantities
+
+
+def parse(expression: str) -> Quantity:
+    """Arithmetic on parameter names, with exp, log and sqrt. Nothing is run as Python."""
+    refusal = InputError(f"Cannot read '{expression}'. Use parameter names, numbers, + - * / ^, exp, log and sqrt.")
+    try:
+        tree = ast.parse(expression.strip().replace("^", "**").replace("lambda", "λ"), mode="eval").body
+    except (SyntaxError, ValueError):
+        raise refusal from None
+
+    def value(node: ast.expr, p: Any) -> Any:
+        match node:
+            case ast.Constant(value=int() | float() as number):
+                return jnp.asarray(float(number))
+            case ast.Name(id=name):
+                return p[name.replace("λ", "lambda")]
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+                return _OPERATORS[type(op)](value(left, p), value(right, p))
+            case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
+                return _OPERATORS[type(op)](value(operand, p))
+            case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name in _FUNCTIONS:
+                return _FUNCTIONS[name](value(argument, p))
+        raise refusal
+
+    return lambda p: value(tree, p)
+
+
+def trace(quantities: Mapping[str, Quantity | str], names: list[str]) -> Traced:
+    functions = {name: parse(f) if isinstance(f, str) else f for name, f in quantities.items()}
+
+    def stacked(*values: Any) -> list:
+        p = Names("parameter", dict(zip(names, values, strict=True)))
+        return [scalar(function(p), name) for name, function in functions.items()]
+
+    return Traced(stacked, (0.0,) * len(names), "a derived quantity")
+
+
+def derive(
+    quantities: Mapping[str, Quantity | str], parameters: pd.DataFrame, covariance: pd.DataFrame
+) -> pd.DataFrame:
+    """Each quantity's `estimate`, `sd`, `lower` and `upper`, and in `needs` any parameter that it lacks.
+
+    One that is positive wherever the parameters may go, such as a rate, gets its interval on the log scale.
+    """
+    names, rng = parameters.index.tolist(), np.random.default_rng(0)
+    if not quantities:
+        return pd.DataFrame(index=pd.Index([], name="quantity"), columns=["estimate", "sd", "lower", "upper", "needs"])
+    missing = parameters["estimate"].isna().to_numpy()
+    values = parameters["estimate"].fillna(0.5).to_numpy(float)
+    noise = 3 * rng.normal(size=(_PROBES, len(names))) * ~parameters["fixed"].to_numpy(bool)
+    signed = parameters["scale"].isin(["plain", "correlation"]).to_numpy()
+    probes = np.where(signed, values + noise * (1 + np.abs(values)), values * np.exp(noise))
+    estimates, slopes, probed = jax.device_get(kernel(_evaluate, trace(quantities, names))(values, probes))
+    known = slopes[:, parameters.index.get_indexer(covariance.index)]
+    with np.errstate(all="ignore"):
+        sd = np.sqrt(np.einsum("qa,ab,qb->q", known, covariance.to_numpy(float), known))
+        sd = np.where(sd > 0, sd, np.nan)
+        positive = ~(probed <= 0).any(0) & (estimates > 0)
+        lower, upper = (
+            np.where(positive, estimates * np.exp(z * sd / estimates), estimates + z * sd) for z in (-Z95, Z95)
+        )
+    needs = [", ".join(np.array(names)[missing & (row != 0)]) for row in slopes]
+    columns = {"estimate": estimates, "sd": sd, "lower": lower, "upper": upper, "needs": needs}
+    return pd.DataFrame(columns, pd.Index(list(quantities), name="quantity"))
+
+
+def _evaluate(code: Traced, values: Any, probes: Any) -> tuple:
+    def function(values: Any) -> Any:
+        return jnp.stack(code(*values))
+
+    return function(values), jax.jacfwd(function)(values), jax.vmap(function)(probes)

@@ -1,0 +1,121 @@
+"""Parameter values as users give them: `paper`, a fit, a JSON file or a dict."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from il7jax._data.cohort import Cohort
+from il7jax._errors import InputError
+from il7jax._fit import catalogue
+from il7jax._fit.loading import as_fit
+from il7jax._fit.problem import Problem, variant
+from il7jax._fit.result import Fit
+from il7jax._fit.settings import Settings
+from il7jax._fit.starts import checked_values
+from il7jax._il7.paper import paper_values
+from il7jax._model.model import Model
+from il7jax._model.system import System
+
+Params = str | PathLike | Fit | Mapping[str, float]
+Outcome = TypeVar("Outcome")
+_STAND_INS = (0.3, 0.6)
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """Attributes:
+    known: natural values, by name.
+    source: where they came from, in words.
+    fit: the fit that they came from, if any. It has their covariance and the covariates' centres.
+    """
+
+    model: Model
+    known: dict[str, float]
+    source: str
+    fit: Fit | None = None
+
+    def settings(self, **options: Any) -> Settings:
+        """The options, on top of the random effects and covariates of the fit."""
+        fitted = self.fit._origin.settings if self.fit else Settings()
+        return Settings(random=fitted.random, covariates=fitted.covariates).changed(**options)
+
+    def problem(self, cohort: Cohort, **options: Any) -> Problem:
+        """The model on a cohort, at these values. Go through `using` for anything that is computed from it."""
+        settings = self.settings(**options)
+        terms = self.fit._origin.terms if self.fit and not options.get("covariates") else None
+        return Problem(self.model, cohort, replace(settings, fix=self.known, default_priors=False), terms)
+
+    def system(self) -> System:
+        """The model without a cohort."""
+        return System(variant(self.model, self.settings()), self.fit._origin.terms if self.fit else ())
+
+    def using(self, system: System, compute: Callable[[dict[str, float]], Outcome]) -> Outcome:
+        """`compute(values)`, which returns arrays. It is refused if they depend on a parameter that has no value."""
+        values: dict[str, Any] = {parameter.name: parameter.start for parameter in system.parameters if parameter.fixed}
+        values |= checked_values(system, self.known)
+        missing = [name for name in system.names if values.get(name) is None]
+        if missing and self.fit is None:
+            raise InputError(f"There is no {', '.join(missing)} among {self.source}. Add a value for each.")
+        values |= dict.fromkeys(missing, _STAND_INS[0])
+        outcome = compute(values)
+        for name in missing:
+            other = jax.tree.leaves(compute(values | {name: _STAND_INS[1]}))
+            pairs = zip(jax.tree.leaves(outcome), other, strict=True)
+            if not all(np.allclose(a, b, rtol=1e-9, atol=1e-9, equal_nan=True) for a, b in pairs):
+                raise InputError(
+                    f"This needs {name}, which the fit did not estimate because its data say nothing about it. "
+                    f"Refit with --fix {name}=VALUE."
+                )
+        return outcome
+
+    def draws(self, system: System, values: Mapping[str, float], count: int, rng: np.random.Generator) -> np.ndarray:
+        """Working vectors [count, parameters] from the fit's NAP, or copies of `values` if there is no covariance."""
+        x: Float[np.ndarray, "draws parameters"] = np.tile(system.working(values), (count, 1))
+        if self.fit is None or self.fit.covariance.empty:
+            return x
+        # A value that was set in place of the fit's own is held.
+        names = [name for name in self.fit.covariance.index if values[name] == self.fit._values[name]]
+        places = [system.index[name] for name in names]
+        scales = [system.scales[place] for place in places]
+        slope = np.array([scale.slope(values[name]) for scale, name in zip(scales, names, strict=True)])
+        root = np.linalg.cholesky(self.fit.covariance.loc[names, names].to_numpy() / np.outer(slope, slope))
+        for place, scale, shift in zip(places, scales, root @ rng.normal(size=(len(names), count)), strict=True):
+            x[:, place] = scale.working(scale.from_normal(scale.normal(x[0, place])[0] + shift))
+        return x
+
+
+def resolve(params: Params, model: str | Model | None, changes: Mapping[str, float] | None = None) -> Parameters:
+    """The values that `--params` names, with the `changes` of `--set`. A fit brings its own model."""
+    if isinstance(params, Fit) or (params != "paper" and isinstance(params, str | PathLike) and Path(params).is_dir()):
+        fit = as_fit(params, model)
+        chosen = catalogue.model(model) if model else fit._model
+        if chosen.name != fit.model:
+            raise InputError(f"The fit is of model '{fit.model}', not '{chosen.name}'. Leave out --model.")
+        source = "the fit's estimates" if fit.converged else "the last values of a fit that DID NOT CONVERGE"
+        return Parameters(chosen, fit._values | dict(changes or {}), source, fit)
+    chosen = catalogue.model(model or "cycle")
+    if isinstance(params, Mapping):
+        known, source = dict(params), "the values given"
+    elif params == "paper":
+        known, source = paper_values(chosen.name), "the paper's estimates"
+    else:
+        known, source = _read_json(params), f"the values in {params}"
+    return Parameters(chosen, known | dict(changes or {}), source)
+
+
+def _read_json(path: Any) -> dict[str, float]:
+    cure = "Give --params `paper`, a folder that `fit --out` wrote, or a JSON file of {name: value}."
+    try:
+        values = json.loads(Path(path).read_bytes())
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"Cannot read parameters from {path}: {getattr(error, 'strerror', error)}. {cure}") from error
+    if not isinstance(values, dict) or not all(type(value) in (int, float) for value in values.values()):
+        raise InputError(f"{path} does not hold names and numbers alone. {cure}")
+    return values

@@ -1,0 +1,266 @@
+"""A fit, as users hold it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from il7jax._data.cohort import Cohort, describe_counts
+from il7jax._data.store import save_cohort, write_csv
+from il7jax._errors import InputError
+from il7jax._fit import derived as quantities
+from il7jax._fit.catalogue import is_built_in
+from il7jax._fit.data import Data
+from il7jax._fit.problem import Problem
+from il7jax._fit.settings import Settings
+from il7jax._fit.solve import Solution
+from il7jax._fit.tables import individual_table, natural_nap, parameter_table, prediction_table, shrinkage
+from il7jax._fit.verdict import describe_numerics, fit_warnings, numerics
+from il7jax._model.covariates import Term
+from il7jax._model.model import Model
+from il7jax._optimize.maximize import Iteration
+from il7jax._results.files import FIT_FILE, PathLike, jsonable, new_path, versions, write_record
+from il7jax._results.result import Shown
+
+SUMMARY = (
+    "model",
+    "converged",
+    "stop_reason",
+    "iterations",
+    "rdm",
+    "loglik",
+    "penalized_loglik",
+    "lcva",
+    "effective_parameters",
+    "shrinkage",
+    "numerics",
+    "data",
+    "warnings",
+    "versions",
+)
+"""The fields that go into JSON as they are."""
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What a fit was made from. A loaded fit lacks `model` unless that is built in or named, and may lack `cohort`.
+
+    Attributes:
+        built_in: whether the model is one of the package's own.
+        digest: the model's, as in `System`. It may change with the version of JAX.
+        priors: those in force.
+        powers: each output's transform.
+        later: makes the tables that are not needed by every caller.
+    """
+
+    model: Model | None
+    cohort: Cohort | None
+    settings: Settings
+    terms: tuple[Term, ...]
+    built_in: bool
+    digest: str
+    priors: Mapping[str, tuple[float, float]]
+    powers: Mapping[str, float]
+    later: Mapping[str, Callable[[], pd.DataFrame]] = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Shown):
+    """The result of `il7jax.fit` or `il7jax.load`. Every value is on the natural scale.
+
+    Attributes:
+        stop_reason: "converged", "iteration_limit", "stalled", "not_a_maximum", "not_identifiable" or "interrupted".
+        rdm: the relative distance to the maximum.
+        lcva, effective_parameters: None unless the fit converged.
+        parameters: `estimate`, `sd`, the 95% interval `lower` to `upper`, `fixed`, `status`, `scale` and `unit`.
+        covariance: of the estimated parameters; empty unless the fit converged.
+        individuals: each patient's own values and random effects with their sds, and log-likelihood.
+        shrinkage: 1 - sd(modes) / sigma, for each random effect.
+        history: the objective after each iteration, and the RDM before it.
+        numerics: the method, the device and the self-check's result.
+        data: the counts and the hash of the rows used, and what was left out.
+    """
+
+    model: str
+    converged: bool
+    stop_reason: str
+    iterations: int
+    rdm: float | None
+    loglik: float
+    penalized_loglik: float
+    lcva: float | None
+    effective_parameters: float | None
+    shrinkage: dict[str, float | None]
+    numerics: dict[str, Any]
+    data: dict[str, Any]
+    warnings: Sequence[str]
+    versions: dict[str, str]
+    parameters: pd.DataFrame
+    covariance: pd.DataFrame
+    individuals: pd.DataFrame
+    history: pd.DataFrame
+    _scores: pd.DataFrame
+    _origin: Origin
+
+    @property
+    def cohort(self) -> Cohort:
+        """The rows that were fitted."""
+        if self._origin.cohort is None:
+            raise InputError("This fit was saved without its data. Name the file too: --data FILE, or load(data=...).")
+        return self._origin.cohort
+
+    @cached_property
+    def derived(self) -> pd.DataFrame:
+        """The model's derived quantities, less those that need a parameter that was not estimated."""
+        return self._origin.later["derived"]()
+
+    @cached_property
+    def predictions(self) -> pd.DataFrame:
+        """Each row's population and individual prediction and residual."""
+        if "predictions" in self._origin.later:
+            return self._origin.later["predictions"]()
+        problem = self._problem
+        x = problem.system.working(self._values)
+        return prediction_table(problem, problem.likelihood.evaluate(x, 0, problem.fidelity))
+
+    def derive(self, **functions: Callable[[Any], Any] | str) -> pd.DataFrame:
+        """Functions of the parameters with sds and 95% intervals: `derive(half_life="log(2) / mu_q")`.
+
+        Each is an expression, or a function of `p` written with `jax.numpy`.
+        """
+        if not functions:
+            raise InputError('Name a quantity to derive, such as derive(half_life="log(2) / mu_q").')
+        table = quantities.derive(functions, self.parameters, self.covariance)
+        for name, needs in table["needs"][table["needs"] != ""].items():
+            raise InputError(f"'{name}' needs {needs}, which this fit did not estimate. Fix it to a value and refit.")
+        return table.drop(columns="needs")
+
+    def refit(self, data: Data | None = None, model: str | Model | None = None, **options: Any) -> "Fit":
+        """Fit again from these estimates, with other data, another model or other options of `il7jax.fit`."""
+        from il7jax._fit.driver import refit  # the driver makes fits, so it comes after this module
+
+        return refit(self, data, model, **options)
+
+    def save(self, path: PathLike, *, overwrite: bool = False, data: bool = True) -> None:
+        """Write a folder of JSON and CSV, all at once. Without `data` it keeps only the hash of the rows."""
+        origin = self._origin
+        tables = {"parameters": self.parameters, "covariance": self.covariance, "individuals": self.individuals}
+        tables |= {"scores": self._scores, "derived": self.derived}
+        tables = {name: table.reset_index() for name, table in tables.items()} | {"history": self.history}
+        if data := data and origin.cohort is not None:
+            tables["predictions"] = self.predictions
+        made_from = {name: getattr(origin, name) for name in ("built_in", "digest", "priors", "powers")}
+        with new_path(path, overwrite, folder=True) as folder:
+            for name, table in tables.items():
+                write_csv(table, folder / f"{name}.csv")
+            if data:
+                save_cohort(self.cohort, folder / "data")
+            terms = [asdict(term) for term in origin.terms]
+            write_record(self.to_dict() | {"origin": made_from | {"terms": terms, "data": data}}, folder / FIT_FILE)
+
+    def to_dict(self) -> dict[str, Any]:
+        tables = {"parameters": self.parameters.to_dict("index"), "derived": self.derived.to_dict("index")}
+        summary = {name: getattr(self, name) for name in SUMMARY}
+        return jsonable(summary | tables | {"settings": asdict(self._origin.settings)})
+
+    @property
+    def _model(self) -> Model:
+        if self._origin.model is None:
+            raise InputError(
+                f"This fit is of your own model '{self.model}', and opening a fit never runs code. "
+                "Name the model too: --model FILE.py:NAME, or load(model=...)."
+            )
+        return self._origin.model
+
+    @property
+    def _values(self) -> dict[str, float]:
+        """The estimates and fixed values, without the parameters that were not estimated."""
+        return self.parameters["estimate"].dropna().to_dict()
+
+    @cached_property
+    def _problem(self) -> Problem:
+        """The fitted problem again, starting at the estimates. Its cohort has been through the selectors already."""
+        settings = self._origin.settings
+        start = {name: value for name, value in self._values.items() if not self.parameters.loc[name, "fixed"]}
+        return Problem(self._model, self.cohort, settings.changed(start=start), self._origin.terms, selected=True)
+
+    def _heading(self) -> list[str]:
+        verdict = "converged" if self.converged else f"DID NOT CONVERGE ({self.stop_reason.replace('_', ' ')})"
+        rdm = "" if self.rdm is None else f", RDM {self.rdm:.0e}"
+        counts = describe_counts(self.data, self.data["synthetic"])
+        return [
+            f"Model {self.model}: {verdict} after {self.iterations} iterations{rdm}",
+            counts,
+            *self.data["left_out"],
+        ]
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        names = {"lower": "2.5%", "upper": "97.5%", "status": ""}
+        shown = self.parameters.drop(columns=["fixed", "scale"]).replace({"status": {"estimated": ""}})
+        last = [name for name in shown if name not in ("unit", "status")] + ["unit", "status"]
+        tables = {"": shown[last].rename(columns=names)}
+        return tables | ({"Derived": self.derived.rename(columns=names)} if len(self.derived) else {})
+
+    def _notes(self) -> list[str]:
+        criteria = f"L = {self.loglik:.3f}, penalized L = {self.penalized_loglik:.3f}"
+        shrunk = [f"{name} {share:.0%}" for name, share in self.shrinkage.items() if share is not None]
+        return [
+            criteria + ("" if self.lcva is None else f", LCVa = {self.lcva:.4f}"),
+            *([f"Shrinkage: {', '.join(shrunk)}"] if shrunk else []),
+            *(str(term) for term in self._origin.terms if term.parameter is not None),
+            describe_numerics(self.numerics),
+        ]
+
+
+def describe_data(cohort: Cohort) -> dict[str, Any]:
+    """What every result records of its rows."""
+    return cohort.counts | {"hash": cohort.digest, "synthetic": cohort.synthetic, "left_out": list(cohort.left_out)}
+
+
+def fit_of(problem: Problem, solution: Solution) -> Fit:
+    system, nap = problem.system, solution.nap
+    centred = solution.accuracy.centred if solution.accuracy else solution.evaluation
+    parameters, individuals = parameter_table(problem, solution), individual_table(problem, centred, solution.each)
+    covariance, scores = natural_nap(problem, solution)
+
+    def derived() -> pd.DataFrame:
+        asked = problem.settings.derive
+        table = quantities.derive({**quantities.built_in(problem.likelihood.scheme), **asked}, parameters, covariance)
+        known = table.pop("needs") == ""
+        return table.where(known, axis=0)[known | table.index.isin(list(asked))]
+
+    origin = Origin(
+        problem.declared,
+        problem.cohort,
+        problem.settings,
+        system.terms,
+        is_built_in(problem.declared),
+        system.digest,
+        problem.priors,
+        {output.name: output.power for output in system.outputs},
+        {"derived": derived, "predictions": lambda: prediction_table(problem, centred)},
+    )
+    return Fit(
+        model=problem.declared.name,
+        converged=solution.converged,
+        stop_reason=solution.stop_reason,
+        iterations=len(solution.path),
+        rdm=jsonable(solution.rdm),
+        loglik=solution.loglik,
+        penalized_loglik=solution.penalized_loglik,
+        lcva=solution.lcva,
+        effective_parameters=nap.effective_parameters if nap else None,
+        shrinkage=shrinkage(problem, solution, individuals),
+        numerics=numerics(problem, solution.accuracy),
+        data=describe_data(problem.cohort),
+        warnings=[*fit_warnings(problem, solution), *problem.cohort.warnings],
+        versions=dict(versions()),
+        parameters=parameters,
+        covariance=covariance,
+        individuals=individuals,
+        history=pd.DataFrame(solution.path, columns=Iteration._fields),
+        _scores=scores,
+        _origin=origin,
+    )

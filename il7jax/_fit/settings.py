@@ -1,0 +1,72 @@
+"""What a fit is asked to do, apart from the model and the data."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any
+
+from il7jax._errors import InputError, unknown
+from il7jax._model.model import SOLVERS
+from il7jax._optimize.maximize import OPTIMIZERS
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keyword options of `il7jax.fit`, which says what each means. All are plain JSON values."""
+
+    fix: Mapping[str, float] = field(default_factory=dict)
+    free: Sequence[str] = ()
+    start: Mapping[str, float] = field(default_factory=dict)
+    priors: Mapping[str, Sequence[float] | None] = field(default_factory=dict)
+    default_priors: bool = True
+    random: Sequence[str | Sequence[str]] | None = None
+    covariates: Sequence[str] = ()
+    first_cycle: bool | None = None
+    from_first_injection: bool = False
+    where: str | None = None
+    nodes: int | None = None
+    solver: str | None = None
+    optimizer: str = "auto"
+    tolerance: float = 1e-6
+    max_iterations: int = 200
+    sandwich: bool = False
+    derive: Mapping[str, str] = field(default_factory=dict)
+    device: str = "auto"
+
+    def __post_init__(self) -> None:
+        for name in ("free", "covariates", "random"):
+            if isinstance(getattr(self, name), str):
+                object.__setattr__(self, name, (getattr(self, name),))
+        for name in ("fix", "start", "priors", "derive"):
+            if not isinstance(getattr(self, name), Mapping):
+                raise InputError(f"`{name}` must be a dict by parameter name; got {getattr(self, name)!r}.")
+        if not all(isinstance(text, str) for text in self.covariates):
+            raise InputError("`covariates` takes text such as 'lambda~age'. Put Covariate objects in the Model.")
+        if not all(isinstance(text, str) for text in self.derive.values()):
+            raise InputError("`derive` takes formulas as text. Give a Python function to `Fit.derive` instead.")
+        if self.solver is not None and self.solver not in SOLVERS:
+            raise unknown("solver", self.solver, SOLVERS)
+        if self.optimizer not in OPTIMIZERS:
+            raise unknown("optimizer", self.optimizer, OPTIMIZERS)
+        if self.nodes is not None and not (isinstance(self.nodes, Integral) and 1 <= self.nodes <= 150):
+            raise InputError(f"--nodes must be a whole number from 1 to 150; got {self.nodes}.")
+        if not (isinstance(self.tolerance, Real) and 1e-12 <= self.tolerance <= 1):
+            raise InputError(f"--tolerance is an RDM from 1e-12 to 1; got {self.tolerance}.")
+        if not (isinstance(self.max_iterations, Integral) and self.max_iterations >= 0):
+            raise InputError(f"--max-iterations must be a whole number, 0 or more; got {self.max_iterations}.")
+
+    def changed(self, **changes: Any) -> "Settings":
+        """With these options replaced; None leaves one as it is. Fixed values, starts and priors add to those here."""
+        values = {option.name: getattr(self, option.name) for option in fields(self)}
+        for name in changes.keys() - values.keys():
+            raise unknown("option", name, values)
+        given = {name: value for name, value in changes.items() if value is not None}
+        new = Settings(**given)
+        merged = {
+            "fix": {name: value for name, value in self.fix.items() if name not in new.free} | dict(new.fix),
+            "free": [*(name for name in self.free if name not in (*new.fix, *new.free)), *new.free],
+            "start": {name: value for name, value in self.start.items() if name not in new.fix} | dict(new.start),
+            "priors": {**self.priors, **new.priors},
+            "derive": {**self.derive, **new.derive},
+        }
+        return Settings(**(values | given | merged))

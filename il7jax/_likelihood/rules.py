@@ -1,0 +1,65 @@
+"""Points t and weights w for ∫ g(t) dt ≈ Σ w g(t), where g is close to a standard normal density."""
+
+import itertools
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from il7jax._runtime.devices import Placement
+
+BLOCK = 9
+"""The solves of one patient that go through together, and the nodes that share a solve along a scaling parameter."""
+_SAMPLES, _SAMPLING_SD = 1024, 1.15
+_DROPPED_MASS = 1e-6
+
+
+class Rule(NamedTuple):
+    """The nodes of one row differ in their last coordinate alone. `rows` of them are in use.
+
+    The arrays are padded to a fixed length, so that one compiled kernel serves any number of nodes.
+    """
+
+    points: Float[np.ndarray, "rows width effects"]
+    log_weights: Float[np.ndarray, "rows width"]
+    rows: Int[np.ndarray, ""]
+
+
+@lru_cache(maxsize=64)
+def gauss_hermite(effects: int, nodes: int, scaled: bool, placement: Placement) -> Rule:
+    """The product rule. With three effects or more, the corners that hold a millionth of the mass are left out."""
+    axis, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    picks = np.array(list(itertools.product(range(nodes), repeat=effects)))
+    points, mass = axis[picks], (weights / weights.sum())[picks].prod(1)
+    if effects > 2:
+        rising = np.sort(mass)
+        keep = mass >= rising[np.searchsorted(np.cumsum(rising), _DROPPED_MASS)] * (1 - 1e-9)
+        points, mass = points[keep], mass[keep] / mass[keep].sum()
+    return _packed(points, np.log(mass) - _log_normal(points), scaled, placement)
+
+
+@lru_cache(maxsize=16)
+def sampling(effects: int, seed: int, scaled: bool, placement: Placement) -> Rule:
+    """Importance sampling at scrambled Sobol points of a slightly widened normal."""
+    from scipy.stats import qmc  # slow to import, and only the Laplace check needs it
+
+    standard = qmc.MultivariateNormalQMC(np.zeros(effects), seed=seed).random(_SAMPLES)
+    log_density = _log_normal(standard) - effects * np.log(_SAMPLING_SD)
+    return _packed(_SAMPLING_SD * standard, -log_density - np.log(_SAMPLES), scaled, placement)
+
+
+def _log_normal(points: Float[np.ndarray, "nodes effects"]) -> Float[np.ndarray, " nodes"]:
+    return -0.5 * (points**2 + np.log(2 * np.pi)).sum(1)
+
+
+def _packed(points: np.ndarray, log_weights: np.ndarray, scaled: bool, placement: Placement) -> Rule:
+    width, rows = BLOCK if scaled else 1, []
+    for _, run in itertools.groupby(range(len(points)), lambda node: points[node, :-1].tobytes()):
+        nodes = list(run)
+        rows += [nodes[start : start + width] for start in range(0, len(nodes), width)]
+    capacity = BLOCK * 512 * 4 ** max(int(np.ceil(np.log(len(rows) / (BLOCK * 512)) / np.log(4))), 0)
+    rule = Rule(np.zeros((capacity, width, points.shape[1])), np.full((capacity, width), -np.inf), np.int64(len(rows)))
+    for row, nodes in enumerate(rows):
+        rule.points[row, : len(nodes)], rule.log_weights[row, : len(nodes)] = points[nodes], log_weights[nodes]
+    return placement.put(rule, split=False)

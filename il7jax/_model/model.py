@@ -1,0 +1,157 @@
+"""The declaration of a mixed-effects ODE model."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from itertools import chain
+from typing import Any
+
+from il7jax._data.cohort import Cohort
+from il7jax._data.schema import Schema
+from il7jax._errors import InputError, unknown
+from il7jax._model.covariates import Covariate, parse_covariate
+from il7jax._model.dosing import Dose, Effect
+from il7jax._model.outputs import Output
+from il7jax._model.parameter import Parameter
+from il7jax._model.scales import UNBOUNDED
+
+StateFunction = Callable[[Any], Mapping[str, Any]]
+SOLVERS = ("auto", "exponential", "adaptive", "stiff")
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """Start where the untreated equations are at rest. Parameters with no such state have zero likelihood.
+
+    Attributes:
+        guess: a function of `p` that gives states near it, for Newton's method. Linear equations need none.
+        positive: whether no state may be negative.
+    """
+
+    guess: StateFunction | None = None
+    positive: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A mixed-effects ODE model. Its functions are written for one patient, in scalars, with `jax.numpy`.
+
+    In them `y` holds the states and `p` the patient's own parameters, the effects and the regressors, each as an
+    attribute or a key: `p.ka`, `p["lambda"]`.
+
+    Attributes:
+        name: shown in results and kept in saved fits.
+        states: their names.
+        parameters: the structural ones. Those of the random effects and errors are added by name (`sigma_ka`,
+            `corr_cl_v`, `sigma_conc`); list one here only to give it a start or a prior, or to fix it.
+        equations: `(t, y, p)` to each state's derivative, by name.
+        outputs: what is measured.
+        random: the parameters that differ between patients. Those in an inner tuple are correlated.
+        doses: how the table's doses act.
+        initial: a function of `p` that gives states by name (the rest are 0), or an `Equilibrium`.
+        origin: the time of that state, or "first" for each patient's first row.
+        covariates: columns that shift parameters.
+        regressors: numeric columns that the functions read directly.
+        derived: functions of `p` to report with intervals.
+        starts: a function of the cohort and the declared starts that gives better ones.
+        solver: "exponential", "adaptive", "stiff", or "auto" for exponential wherever that is exact.
+        step: the exponential solver's step where the rates change between two events.
+        nodes: quadrature nodes for each random effect, if the usual default is too few.
+        scaling: a parameter to which all states and outputs are proportional. It saves solves, and is checked.
+        first_cycle: fit only each patient's first cycle, unless told otherwise.
+        schema: what its tables look like, if more is known than the outputs' names.
+    """
+
+    name: str
+    _: KW_ONLY
+    states: Sequence[str]
+    parameters: Sequence[Parameter]
+    equations: Callable[[Any, Any, Any], Mapping[str, Any]]
+    outputs: Sequence[Output]
+    random: Sequence[str | Sequence[str]]
+    doses: Sequence[Dose | Effect] = ()
+    initial: StateFunction | Equilibrium | None = None
+    origin: float | str = 0.0
+    covariates: Sequence[Covariate | str] = ()
+    regressors: Sequence[str] = ()
+    derived: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict)
+    starts: Callable[[Cohort, Mapping[str, float]], Mapping[str, float]] | None = None
+    solver: str = "auto"
+    step: float | None = None
+    nodes: int | None = None
+    scaling: str | None = None
+    first_cycle: bool = False
+    schema: Schema | None = None
+
+    def __post_init__(self) -> None:
+        _check_lists(self)
+        _check_names(self)
+        if self.solver not in SOLVERS:
+            raise unknown("solver", self.solver, SOLVERS)
+        if isinstance(self.origin, str) and self.origin != "first":
+            raise InputError(f"Model '{self.name}': `origin` is a time or 'first'; got {self.origin!r}.")
+        if self.step is not None and not self.step > 0:
+            raise InputError(f"Model '{self.name}': `step` must be above 0; got {self.step}.")
+
+
+def random_blocks(model: Model) -> list[list[str]]:
+    """The random effects in groups of correlated ones."""
+    return [[block] if isinstance(block, str) else list(block) for block in model.random]
+
+
+def covariates_of(model: Model) -> list[Covariate]:
+    return [parse_covariate(item) if isinstance(item, str) else item for item in model.covariates]
+
+
+def schema_of(model: Model) -> Schema:
+    return model.schema or Schema(
+        outputs=tuple(output.name for output in model.outputs),
+        nonnegative=tuple(output.name for output in model.outputs if output.power != 1),
+        doses=bool(model.doses),
+    )
+
+
+def _check_lists(model: Model) -> None:
+    kinds: dict[str, tuple[type, ...]] = {
+        "states": (str,),
+        "parameters": (Parameter,),
+        "outputs": (Output,),
+        "random": (str, tuple, list),
+        "doses": (Dose, Effect),
+        "covariates": (Covariate, str),
+        "regressors": (str,),
+    }
+    for name, kind in kinds.items():
+        items = getattr(model, name)
+        if not isinstance(items, list | tuple) or not all(isinstance(item, kind) for item in items):
+            raise InputError(f"Model '{model.name}': `{name}` must be a list of {kind[0].__name__}; got {items!r}.")
+        if not items and name in ("states", "parameters", "outputs", "random"):
+            raise InputError(f"Model '{model.name}': `{name}` is empty. Give at least one.")
+
+
+def _check_names(model: Model) -> None:
+    scales = {parameter.name: parameter.scale for parameter in model.parameters}
+    effects = [dose.name for dose in model.doses if isinstance(dose, Effect)]
+    random = list(chain(*random_blocks(model)))
+    for kind, names in (
+        ("state", list(model.states)),
+        ("output", [output.name for output in model.outputs]),
+        ("random effect", random),
+        ("name", [*(parameter.name for parameter in model.parameters), *effects, *model.regressors]),
+    ):
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"Model '{model.name}' has the {kind} '{twice[0]}' twice. Keep one.")
+    for name in [*random, *(covariate.parameter for covariate in covariates_of(model))]:
+        if name not in scales:
+            raise unknown("parameter for a random effect or covariate:", name, scales)
+        if scales[name] not in UNBOUNDED:
+            raise InputError(f"'{name}' needs a log, logit or plain scale to take a random effect or a covariate.")
+    named = [model.scaling]
+    for dose in model.doses:
+        named += [term for term in chain(*dose.timings) if isinstance(term, str)]
+        if isinstance(dose, Dose):
+            named.append(dose.fraction if isinstance(dose.fraction, str) else None)
+            if dose.state not in model.states:
+                raise unknown("state for a dose:", dose.state, model.states)
+    for name in filter(None, named):
+        if name not in scales:
+            raise unknown("parameter", name, scales)

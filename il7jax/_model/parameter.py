@@ -1,0 +1,65 @@
+"""A model's parameters."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from il7jax._errors import InputError, unknown
+from il7jax._model.scales import SCALES
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One population parameter.
+
+    Attributes:
+        name: how equations, options and tables refer to it.
+        start: where a fit starts, on the natural scale. Without it, the prior's centre.
+        scale: "log" (positive), "logit" (between 0 and 1), "plain", or "nonnegative" (may end at 0).
+        prior: the mean and sd of a normal prior, on the log or logit scale if the parameter has one.
+        fixed: held at `start` unless a fit frees it.
+        smooth: False if the likelihood has kinks in it, so that it may be fixed or profiled but not estimated.
+        unit: for tables and figures.
+    """
+
+    name: str
+    start: float | None = None
+    _: KW_ONLY
+    scale: str = "log"
+    prior: tuple[float, float] | None = None
+    fixed: bool = False
+    smooth: bool = True
+    unit: str = ""
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.name, str) and self.name.isidentifier()):
+            raise InputError(f"A parameter's name is made of letters, digits and underscores; got {self.name!r}.")
+        if self.scale not in SCALES:
+            raise unknown(f"scale for '{self.name}':", self.scale, ["log", "logit", "plain", "nonnegative"])
+        if self.prior is not None:
+            object.__setattr__(self, "prior", checked_prior(self.name, self.prior))
+        if self.start is not None:
+            object.__setattr__(self, "start", self.checked(self.start))
+        if not self.smooth:
+            object.__setattr__(self, "fixed", True)
+
+    def checked(self, value: Any) -> float:
+        """`value` as a float, if this parameter can take it."""
+        scale = SCALES[self.scale]
+        try:
+            number = float(value)
+        except (TypeError, ValueError):
+            number = math.nan
+        if not (math.isfinite(number) and scale.allows(number)):
+            raise InputError(f"'{self.name}' must be {scale.domain}, on its natural scale; got {value}.")
+        return number
+
+
+def checked_prior(name: str, prior: Any) -> tuple[float, float]:
+    try:
+        mean, sd = map(float, prior)
+    except (TypeError, ValueError):
+        mean = sd = math.nan
+    if not (math.isfinite(mean) and 0 < sd < math.inf):
+        raise InputError(f"The prior of '{name}' must be a mean and a positive sd, such as (0, 1); got {prior}.")
+    return mean, sd

@@ -1,0 +1,120 @@
+"""A model's Python functions, traced once into pure functions of scalars, with mistakes put in the user's terms."""
+
+import hashlib
+import inspect
+import re
+import traceback
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+
+from il7jax._errors import InputError, unknown
+
+
+class Names:
+    """Values by attribute or by key. A trailing underscore reaches a name that Python reserves: `p.lambda_`."""
+
+    def __init__(self, kind: str, values: Mapping[str, Any]) -> None:
+        self.__kind, self.__values = kind, values
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.__values:
+            raise unknown(self.__kind, name, self.__values)
+        return self.__values[name]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name if name in self.__values else name.removesuffix("_")]
+
+
+class Digested:
+    """Equal to another, and described by its repr, through a `digest` of all that it computes."""
+
+    digest: str
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Digested) and self.digest == other.digest
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.digest})"
+
+
+class Traced(Digested):
+    """A function frozen at the moment of tracing, so that `digest` always describes the code that runs.
+
+    The digest covers the operations and their constants. It therefore changes with a global, a closure or a helper
+    in another file, none of which the function's source would show.
+    """
+
+    def __init__(self, function: Callable[..., Sequence[Any]], example: tuple, what: str, source: Any = None) -> None:
+        def flat(*leaves: Any) -> Sequence[Any]:
+            return function(*jax.tree.unflatten(structure, leaves))
+
+        leaves, structure = jax.tree.flatten(example)
+        try:
+            with jax.enable_x64(True):
+                self._jaxpr = jax.make_jaxpr(flat)(*(np.float64(0) for _ in leaves))
+        except Exception as error:
+            raise InputError(f"In {what}{_line(error)}: {_explained(error)}") from error
+        text = re.sub(r" at 0x[0-9a-f]+", "", str(self._jaxpr)) + _source(source)
+        constants = b"".join(np.asarray(constant).tobytes() for constant in self._jaxpr.consts)
+        self.digest = hashlib.sha256(text.encode() + constants).hexdigest()
+
+    def __call__(self, *arguments: Any) -> tuple:
+        leaves = [jnp.asarray(leaf, jnp.float64) for leaf in jax.tree.leaves(arguments)]
+        return tuple(jnp.asarray(value) for value in jaxpr_as_fun(self._jaxpr)(*leaves))
+
+
+def scalar(value: Any, name: str) -> Any:
+    if value is None or isinstance(value, str | list | tuple | dict) or jnp.shape(value) != ():
+        shape = f"the shape {value.shape}" if hasattr(value, "shape") else f"the type {type(value).__name__}"
+        raise InputError(f"'{name}' must be a single number, but has {shape}.")
+    return jnp.asarray(value, jnp.float64)
+
+
+def by_state(values: Any, states: Sequence[str], missing: float | None = None) -> list[Any]:
+    """A function's result, a dict by state, as scalars in the states' order."""
+    if not isinstance(values, Mapping):
+        raise InputError(f"it must return a dict by state, such as {{'{states[0]}': ...}}.")
+    for name in values:
+        if name not in states:
+            raise unknown("state", name, states)
+    if missing is None and (absent := [name for name in states if name not in values]):
+        raise InputError(f"it gives nothing for the state '{absent[0]}'. Return every state.")
+    return [scalar(values.get(name, missing), name) for name in states]
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, jax.errors.TracerBoolConversionError):
+        return (
+            "a Python `if`, `and`, `or`, `min` or `max` tests a value that is not known until the fit runs. "
+            "Use jnp.where(condition, a, b), jnp.minimum or jnp.maximum."
+        )
+    if isinstance(error, jax.errors.JAXTypeError):
+        return "a `math` or `numpy` function is given a model value. Use the one from jax.numpy, such as jnp.exp."
+    return f"{type(error).__name__}: {str(error).splitlines()[0] if str(error) else ''}"
+
+
+def _line(error: Exception) -> str:
+    libraries = tuple(str(Path(file).parent) for file in (jax.__file__, np.__file__, Path(__file__).parent))
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(libraries)]
+    return f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
+
+
+def _source(function: Any) -> str:
+    """The whole file, which holds any custom derivative rules; a trace does not show those."""
+    try:
+        return Path(inspect.getfile(function)).read_text(errors="replace")
+    except (TypeError, OSError):
+        return ""

@@ -1,0 +1,115 @@
+"""Writing results: whole or not at all, and never over an earlier one unless asked."""
+
+import json
+import math
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from il7jax._errors import InputError, WriteError
+
+PathLike = str | os.PathLike[str]
+FORMAT_VERSION = 1
+FIT_FILE, RESULT_FILE = "fit.json", "result.json"
+
+
+def jsonable(value: Any) -> Any:
+    """Plain JSON values, with None wherever there is no finite number."""
+    if isinstance(value, Mapping):
+        return {str(key): jsonable(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return jsonable(value.tolist())
+    if isinstance(value, list | tuple):
+        return [jsonable(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@cache
+def versions() -> dict[str, str]:
+    return {name: version(name) for name in ("il7jax", "jax", "jaxlib", "diffrax", "optax", "numpy", "pandas")}
+
+
+def write_record(record: Mapping[str, Any], path: Path) -> None:
+    text = json.dumps(jsonable({"format_version": FORMAT_VERSION, **record}), indent=1, allow_nan=False)
+    path.write_text(text + "\n", encoding="utf-8")
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    try:
+        record = json.loads(path.read_text(encoding="utf-8"))
+        newer = record["format_version"] > FORMAT_VERSION
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Give a folder that --out wrote.") from error
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged, or il7jax did not write it. Save it again.") from error
+    if newer:
+        raise InputError(f"{path} has format version {record['format_version']}. Upgrade il7jax to open it.")
+    return record
+
+
+def check_destination(path: PathLike, overwrite: bool, folder: bool) -> Path:
+    """Refuse now what could not be written later. Only a folder that holds a result is ever replaced."""
+    target = Path(path).resolve()
+    with _writing(path):
+        if target.exists() and not (target.is_dir() if folder else target.is_file()):
+            raise WriteError(f"{path} is not a {'folder' if folder else 'plain file'}. Choose another --out.")
+        if target.exists() and (not folder or any(target.iterdir())):
+            if folder and not any((target / name).is_file() for name in (FIT_FILE, RESULT_FILE)):
+                raise WriteError(f"{path} holds other files, which are left alone. Choose another --out.")
+            if not overwrite:
+                raise WriteError(f"{path} already exists. Choose another --out, or add --overwrite.")
+        tempfile.TemporaryFile(dir=next(parent for parent in target.parents if parent.exists())).close()
+    return target
+
+
+@contextmanager
+def new_path(path: PathLike, overwrite: bool, folder: bool) -> Iterator[Path]:
+    """A draft beside `path`, which takes its place if the block ends well. A folder is made; a file is not."""
+    target = check_destination(path, overwrite, folder)
+    with _writing(path):
+        target.parent.mkdir(parents=True, exist_ok=True)
+        scratch = Path(tempfile.mkdtemp(prefix=".il7jax-", dir=target.parent))
+        draft, old = scratch / f"new{target.suffix}", scratch / "old"
+        try:
+            if folder:
+                draft.mkdir()
+            yield draft
+            for file in filter(Path.is_file, [draft, *draft.rglob("*")]):
+                with file.open("rb+") as handle:
+                    os.fsync(handle.fileno())
+            check_destination(path, overwrite, folder)
+            if folder and target.exists():
+                target.rename(old)
+            draft.replace(target)
+        finally:
+            if old.exists() and not target.exists():
+                old.rename(target)
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
+def save_figure(axes: Any, path: PathLike, overwrite: bool) -> None:
+    """Write the figure of these Axes in the format that the path ends in."""
+    if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"A figure's file must end in .png, .svg or .pdf; got {path}.")
+    with new_path(path, overwrite, folder=False) as draft:
+        np.ravel(axes)[0].figure.savefig(draft, dpi=150)
+
+
+@contextmanager
+def _writing(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = error.__cause__ or error
+        if isinstance(error, WriteError) and cause is error:
+            raise
+        reason = getattr(cause, "strerror", None) or cause
+        raise WriteError(f"Cannot write {path}: {reason}. Make room there, or choose another --out.") from cause

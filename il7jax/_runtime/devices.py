@@ -1,0 +1,108 @@
+"""Where kernels run, and how many patients go through at once."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from il7jax._errors import InputError, unknown
+
+DEVICES = ("auto", "cpu", "gpu")
+# Four AVX2 vectors: enough to hide each operation's overhead, while a Hessian's arrays still fit the L2 cache.
+_CPU_LANES = 16
+Item, Result = TypeVar("Item"), TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The devices of one kind. A chunk's arrays have a first axis with one entry for each."""
+
+    devices: tuple[Any, ...]
+
+    def __repr__(self) -> str:
+        kind = self.devices[0].device_kind
+        return kind if len(self.devices) == 1 else f"{len(self.devices)} x {kind}"
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
+
+    def sharding(self, split: bool) -> Any:
+        if len(self.devices) == 1:
+            return jax.sharding.SingleDeviceSharding(self.devices[0])
+        mesh = Mesh(np.array(self.devices), ("devices",))
+        return NamedSharding(mesh, PartitionSpec("devices") if split else PartitionSpec())
+
+    def put(self, arrays: Any, split: bool = True) -> Any:
+        with jax.enable_x64(True):
+            return jax.device_put(arrays, self.sharding(split))
+
+    def spread(self, kernel: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+        """Make `kernel(shared, own)` run on each device, on its entry of `own`."""
+
+        def on_one(shared: Any, own: Any) -> Any:
+            return jax.tree.map(lambda a: a[None], kernel(shared, jax.tree.map(lambda a: a[0], own)))
+
+        if len(self.devices) == 1:
+            return on_one
+        split = PartitionSpec("devices")
+        mesh = self.sharding(True).mesh
+        return jax.shard_map(on_one, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
+
+    def lanes(self, patients: int, bytes_each: int) -> int:
+        """The patients on one device in one chunk: on a GPU, the power of two that a quarter of its memory holds."""
+        if self.on_cpu:
+            return _CPU_LANES
+        memory = (self.devices[0].memory_stats() or {}).get("bytes_limit", 2**32)
+        most = 2 ** int(np.log2(max(memory // 4 // bytes_each, 1)))
+        return min(most, 2 ** int(np.ceil(np.log2(max(patients / len(self.devices), 32)))))
+
+    def map(self, work: Callable[[Item], Result], chunks: Sequence[Item]) -> list[Result]:
+        """Run chunks, one to a core if they share one CPU device. XLA releases the interpreter's lock."""
+        if len(chunks) == 1 or len(self.devices) > 1 or not self.on_cpu or _threads() == 1:
+            return [work(chunk) for chunk in chunks]
+        return list(_pool(os.getpid(), _threads()).map(work, chunks))
+
+
+def place(device: str) -> Placement:
+    if device not in DEVICES:
+        raise unknown("device", device, DEVICES)
+    gpus = () if device == "cpu" else _gpus()
+    if device == "gpu" and not gpus:
+        raise InputError(
+            'JAX sees no GPU. With an NVIDIA card and driver, install the CUDA build with `pip install ".[cuda]"` '
+            "in a clone of il7jax; otherwise use --device cpu."
+        )
+    return Placement(gpus or tuple(jax.local_devices(backend="cpu")))
+
+
+@cache
+def _gpus() -> tuple[Any, ...]:
+    try:
+        return tuple(jax.local_devices(backend="gpu"))
+    except RuntimeError:
+        return ()
+
+
+def whole_number_setting(variable: str, default: int) -> int:
+    text = os.environ.get(variable, "").strip()
+    if text and not text.isdecimal():
+        raise InputError(f"The environment variable {variable} must be a whole number; it is '{text}'.")
+    return int(text) if text else default
+
+
+def _threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return whole_number_setting("IL7JAX_THREADS", 0) or cores
+
+
+@cache
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    """One pool for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(threads, thread_name_prefix=f"il7jax-{process}")

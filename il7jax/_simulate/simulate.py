@@ -1,0 +1,84 @@
+"""`simulate`: a synthetic cohort, on the trials' design or on that of a table."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral
+
+import numpy as np
+
+from il7jax._data.cohort import Cohort
+from il7jax._errors import InputError
+from il7jax._fit.data import SYNTHETIC, Data, read
+from il7jax._fit.parameters import Params, resolve
+from il7jax._il7 import trials
+from il7jax._il7.schema import SCHEMA
+from il7jax._model.model import Model
+from il7jax._simulate.patients import Sampler
+from il7jax._simulate.trials import run_trials
+
+_MOST_PATIENTS = 200_000
+
+
+def simulate(
+    model: str | Model | None = None,
+    params: Params = "paper",
+    *,
+    seed: int,
+    patients: int | None = None,
+    design: Data | None = None,
+    fix: Mapping[str, float] | None = None,
+    device: str = "auto",
+) -> Cohort:
+    """Simulate a synthetic cohort. `Cohort.to_frame` gives it as a table.
+
+    Args:
+        model: by default that of the fit in `params`, or else "cycle".
+        params: "paper", a fit or its folder, a JSON file or a dict, on the natural scale.
+        seed: the same seed gives the same cohort.
+        patients: how many, in the three IL-7 trials' proportions and with their retreatment rule. They had 128.
+        design: a table whose times, doses and covariates to use in place of the trials'. Its values are replaced,
+            and an output whose censored rows all have one detection limit is censored there again.
+        fix: values that replace those in `params`.
+        device: "auto", "cpu" or "gpu".
+    """
+    given, cohorts = resolve(params, model, fix), []
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"--seed must be a whole number, 0 or more; got {seed}.")
+    if design is None:
+        count = trials.PATIENTS if patients is None else patients
+        if not (isinstance(count, Integral) and 1 <= count <= _MOST_PATIENTS):
+            raise InputError(f"--patients must be a whole number from 1 to {_MOST_PATIENTS}; got {count}.")
+        if given.model.schema is not SCHEMA or given.model.covariates or (system := given.system()).terms:
+            raise InputError(
+                "The trials' design is for IL-7 models without covariates. Give times and doses with --design TABLE."
+            )
+    elif patients is not None:
+        raise InputError("--design has its own patients. Leave out --patients.")
+    else:
+        design = read(design, given.model)
+        system = given.problem(design, first_cycle=False).system
+
+    def run(values: dict[str, float]) -> float:
+        sampler = Sampler(system, values, seed, device)
+        cohort, redrawn = _on_design(sampler, design) if isinstance(design, Cohort) else run_trials(sampler, count)
+        warnings = [f"{redrawn} patient(s) had no equilibrium or no solution, and were drawn again."] * (redrawn > 0)
+        cohorts.append(replace(cohort, warnings=tuple(warnings), synthetic=True))
+        return float(cohort.observations["value"].sum())
+
+    given.using(system, run)
+    return cohorts[0]
+
+
+def _on_design(sampler: Sampler, design: Cohort) -> tuple[Cohort, int]:
+    z, redrawn = sampler.effects(design)
+    before = design.observations
+    after = before.assign(value=sampler.measure(design, z), censor=0, limit=np.nan)
+    for (output, side), limits in before[before["censor"] != 0].groupby(["output", "censor"])["value"]:
+        if limits.nunique() == 1:
+            beyond = (after["output"] == output) & (side * after["value"] < side * limits.iloc[0])
+            after.loc[beyond, ["value", "censor"]] = limits.iloc[0], side
+    prefix = "" if design.synthetic else f"{SYNTHETIC}-"
+    tables = [table.assign(id=prefix + table["id"]) for table in (after, design.doses, design.covariates)]
+    return Cohort(
+        *tables, {name: design.reading[name] for name in ("outputs", "units") if name in design.reading}
+    ), redrawn

@@ -1,0 +1,80 @@
+"""Patients of the three IL-7 trials, a quarter at a time, since each measured count decides on the next cycle."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from il7jax._data.cohort import Cohort
+from il7jax._fit.data import SYNTHETIC
+from il7jax._il7 import trials
+from il7jax._simulate.patients import Sampler
+
+_DECIMALS = {"cd4": 0, "ki67": 2}
+
+
+@dataclass
+class _Chart:
+    """One patient's record so far. A sample is (day, output), and a dose (day, cycle)."""
+
+    id: str
+    arm: trials.Arm
+    samples: list[tuple[int, str]] = field(default_factory=list)
+    doses: list[tuple[int, int]] = field(default_factory=list)
+    starts: list[int] = field(default_factory=list)
+
+    def start_cycle(self, day: int, rng: np.random.Generator) -> None:
+        """Visits after the first move by a day at most. A repeat cycle's first count is the check that began it."""
+        first, shares = not self.starts, trials.CYCLE_LENGTHS
+        length = 3 if np.isinf(self.arm.retreated_from) else rng.choice(list(shares), p=list(shares.values()))
+        self.starts.append(day)
+        visits = self.arm.visits if first else trials.REPEAT_VISITS
+        for planned, shift in zip(visits, rng.choice([-1, 0, 1], len(visits), p=[0.1, 0.75, 0.15]), strict=True):
+            when = day + planned + (int(shift) if planned else 0)
+            self.samples += [(when, "cd4")] * (first or planned > 0)
+            self.samples += [(when, "ki67")] * (first and self.arm.ki67 and planned in trials.KI67_DAYS)
+            self.doses += [(when, len(self.starts))] * (planned in trials.INJECTION_DAYS[:length])
+
+    def may_restart(self, quarter: int, day: int) -> bool:
+        this_year = sum(start > day - 360 for start in self.starts)
+        capped = this_year >= trials.MOST_IN_A_YEAR or len(self.starts) >= trials.MOST_CYCLES
+        return not capped and quarter >= self.arm.retreated_from and day <= self.arm.days - trials.QUARTER
+
+
+def run_trials(sampler: Sampler, patients: int) -> tuple[Cohort, int]:
+    """The cohort, and the number of patients who were drawn again for want of an equilibrium."""
+    rng, width = sampler.rng, max(len(str(patients)), 3)
+    charts = [_Chart(f"{SYNTHETIC}{n:0{width}}", arm) for n, arm in enumerate(trials.enrol(patients), 1)]
+    for chart in charts:
+        chart.start_cycle(0, rng)
+    z, redrawn = sampler.effects(_cohort(charts, [[(0, "cd4")]] * patients))
+    checks: dict[tuple[str, int], float] = {}
+    for quarter in range(trials.QUARTER, max(chart.arm.days for chart in charts) + 1, trials.QUARTER):
+        days = (quarter + rng.integers(-5, 6, patients)).tolist()
+        counts = sampler.measure(_cohort(charts, [[(day, "cd4")] for day in days]), z).round()
+        for chart, day, count, chance in zip(charts, days, counts, rng.random(patients), strict=True):
+            if quarter <= chart.arm.days:
+                chart.samples.append((day, "cd4"))
+                checks[chart.id, day] = count
+                if count < trials.TRIGGER and chart.may_restart(quarter, day) and chance < trials.UPTAKE:
+                    chart.start_cycle(day, rng)
+    cohort = _cohort(charts, [sorted(chart.samples) for chart in charts])
+    rows = zip(*(cohort.observations[name].tolist() for name in ("id", "time", "output")), strict=True)
+    cohort.observations["value"] = [
+        checks.get((patient, day), round(value, _DECIMALS[output]))
+        for (patient, day, output), value in zip(rows, sampler.measure(cohort, z).tolist(), strict=True)
+    ]
+    return cohort, redrawn
+
+
+def _cohort(charts: list[_Chart], samples: list[list[tuple[int, str]]]) -> Cohort:
+    seen = pd.DataFrame(
+        [(chart.id, float(day), output) for chart, own in zip(charts, samples, strict=True) for day, output in own],
+        columns=["id", "time", "output"],
+    ).assign(value=1.0, censor=0, limit=np.nan, after_dose=False)
+    doses = pd.DataFrame(
+        [(chart.id, float(day), chart.arm.dose, 0.0, 0, cycle) for chart in charts for day, cycle in chart.doses],
+        columns=["id", "time", "amount", "rate", "compartment", "cycle"],
+    )
+    reading = {"outputs": list(_DECIMALS), "units": {"time": "day", **dict.fromkeys(_DECIMALS, "cells/µL")}}
+    return Cohort(seen, doses, seen.loc[:, ["id", "time"]].drop_duplicates(ignore_index=True), reading, synthetic=True)

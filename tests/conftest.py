@@ -1,0 +1,41 @@
+import json
+from typing import NamedTuple
+
+import pytest
+from support import REFERENCE
+
+import il7jax
+from il7jax._cli.main import main
+
+
+class Ran(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command in this process, which keeps its compiled code."""
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return Ran(stop.value.code, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def cohort():
+    """The synthetic reference cohort."""
+    return il7jax.read(REFERENCE / "cohort.csv")
+
+
+@pytest.fixture(scope="session")
+def cycle_fit(cohort):
+    return il7jax.fit(cohort, "cycle")
