@@ -22,6 +22,8 @@ _HOMES = {
     "_fit.loglik": ("loglik",),
     "_fit.result": ("Fit",),
     "_simulate.simulate": ("simulate",),
+    "_protocols.protocol": ("Protocol",),
+    "_protocols.compare": ("protocols",),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 

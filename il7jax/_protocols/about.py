@@ -1,0 +1,56 @@
+"""What every result of this folder says about where it came from."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from il7jax._fit.parameters import Parameters
+from il7jax._protocols.evidence import NOT_ADVICE
+
+
+@dataclass(frozen=True)
+class About:
+    """Attributes:
+    source: of the parameters, in words.
+    subject: who the result is about, in words.
+    individual: whether that is one person.
+    synthetic: whether the fit or the patient's visits are of synthetic data.
+    parameter_uncertainty: whether the parameters were drawn from a posterior.
+    """
+
+    model: str
+    source: str
+    subject: str
+    individual: bool
+    synthetic: bool
+    parameter_uncertainty: bool
+
+    def heading(self, what: str) -> list[str]:
+        synthetic = " (synthetic data)" * self.synthetic
+        return [f"{what} for {self.subject}", f"Model {self.model} at {self.source}{synthetic}"]
+
+    def uncertainty(self) -> str:
+        if self.parameter_uncertainty:
+            return "The population parameters are drawn from the fit's joint posterior."
+        left = "the patient's own uncertainty is" if self.individual else "differences between patients and noise are"
+        return f"There is no covariance for {self.source}, so they are held fixed: only {left} shown."
+
+    def caution(self) -> list[str]:
+        return [NOT_ADVICE] * self.individual
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self) | ({"notice": NOT_ADVICE} if self.individual else {})
+
+
+def about(given: Parameters, subject: str, individual: bool, synthetic: bool = False, drawn: bool = True) -> About:
+    fit = given.fit
+    synthetic = synthetic or (fit is not None and fit.data["synthetic"])
+    return About(given.model.name, given.source, subject, individual, synthetic, drawn and is_uncertain(given))
+
+
+def is_uncertain(given: Parameters) -> bool:
+    return given.fit is not None and not given.fit.covariance.empty
+
+
+def fit_warnings(given: Parameters) -> list[str]:
+    failed = given.fit is not None and not given.fit.converged
+    return ["The fit did not converge, so nothing here can be relied on."] * failed

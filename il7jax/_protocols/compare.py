@@ -1,0 +1,132 @@
+"""`protocols`: the paper's comparison, for one patient whose rates are known and whose checks have no error."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from il7jax._errors import InputError
+from il7jax._fit.parameters import Params, resolve
+from il7jax._model.model import Model
+from il7jax._protocols import figures
+from il7jax._protocols.about import About, about, fit_warnings
+from il7jax._protocols.evidence import asked_of, evidence_of, flag
+from il7jax._protocols.kernels import Outcome
+from il7jax._protocols.population import one_patient, system_for_protocols, untreated
+from il7jax._protocols.protocol import Choice, Protocol, describe, some_protocols
+from il7jax._protocols.simulator import CRITERIA, Simulator
+from il7jax._results.files import jsonable
+from il7jax._results.result import Result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Result):
+    """Attributes:
+    table: `injections`, `cycles`, `days_under` the target and `median_cd4`, by protocol.
+    trajectories: `protocol`, `day` and `cd4`, with `check` and `injection` marking the days that have one.
+    extrapolation: for each protocol, what in it lies outside the fitted data.
+    """
+
+    kind = "protocols"
+    table: pd.DataFrame
+    trajectories: pd.DataFrame
+    protocols: Sequence[Protocol]
+    extrapolation: dict[str, list[str]]
+    about: About
+    warnings: Sequence[str]
+
+    def plot(self, ax: Any = None) -> Any:
+        """One panel for each protocol: the count with its checks, injections, threshold and target."""
+        return figures.courses(ax, self.trajectories, self.protocols, self.about.synthetic)
+
+    def to_dict(self) -> dict[str, Any]:
+        rows, given = self.table.to_dict("index"), self.trajectories[self.trajectories["injection"]]
+        for protocol in self.protocols:
+            days = given.loc[given["protocol"] == protocol.name, "day"].tolist()
+            flags = self.extrapolation[protocol.name]
+            rows[protocol.name] |= {"injection_days": days, "extrapolation": flags, "rule": asdict(protocol)}
+        return jsonable(self.about.to_dict() | {"protocols": rows, "warnings": self.warnings})
+
+    def _heading(self) -> list[str]:
+        return self.about.heading("Protocols")
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"": self.table.round(1)}
+
+    def _notes(self) -> list[str]:
+        return [*describe(self.protocols), "Checks see the model's count, without error.", *self.about.caution()]
+
+
+def protocols(
+    params: Params = "paper",
+    model: str | Model | None = None,
+    *,
+    protocols: Choice = None,
+    fix: Mapping[str, float] | None = None,
+    patient: str | None = None,
+    device: str = "auto",
+    **rules: Any,
+) -> Comparison:
+    """Injections, cycles, days under the target and median CD4 count of one patient under each protocol.
+
+    Args:
+        params: "paper", a fit or its folder, a JSON file or a dict, on the natural scale.
+        model: by default that of the fit in `params`, or else "cycle".
+        protocols: `Protocol`s, names ("A" to "D", the default, or "none") or text such as "mine:first=2,later=1".
+        fix: values that replace those in `params`, such as a patient's `lambda` and `rho`.
+        patient: the id of a patient in the fit, whose own rates are used from an untreated start.
+        device: "auto", "cpu" or "gpu".
+        rules: fields of `Protocol` to set in all of them, such as `threshold=600` or `every=60`.
+    """
+    chosen = some_protocols(protocols, rules)
+    if any(protocol.risk is not None for protocol in chosen):
+        raise InputError("An adaptive policy learns from noisy counts, and `protocols` has none. Use `trial`.")
+    given = resolve(params, model, fix)
+    system = system_for_protocols(given)
+    history = untreated(system)
+
+    def solve(values: dict[str, float]) -> list[Outcome]:
+        simulator = Simulator(given, system, values, history, device)
+        person = one_patient(given, system, values, None if patient is None else str(patient))
+        return [simulator.trace(protocol, person) for protocol in chosen]
+
+    outcomes = given.using(system, solve)
+    names = pd.Index([protocol.name for protocol in chosen], name="protocol")
+    table = pd.DataFrame([outcome.criteria[:, 0] for outcome in outcomes], names, CRITERIA)
+    if table.isna().any(axis=None):
+        raise InputError(
+            "At these values the patient has no equilibrium, as when cells divide faster than they die, or the count "
+            "overflows. Check the values and their units."
+        )
+    asked = {protocol.name: asked_of(protocol, history, table.loc[protocol.name, "cycles"]) for protocol in chosen}
+    flags, warnings = flag(evidence_of(given), asked)
+    curves = [_trajectory(*pair, history.today) for pair in zip(chosen, outcomes, strict=True)]
+    subject = "the average patient" if patient is None else f"patient {patient}"
+    subject += f" with {', '.join(f'{name} = {value}' for name, value in fix.items())}" if fix else ""
+    return Comparison(
+        table.astype({"injections": int, "cycles": int}),
+        pd.concat(curves, ignore_index=True),
+        chosen,
+        flags,
+        about(given, subject, patient is not None or bool(set(fix or ()) & set(system.effects)), drawn=False),
+        [*fit_warnings(given), *warnings],
+    )
+
+
+def _trajectory(protocol: Protocol, outcome: Outcome, today: float) -> pd.DataFrame:
+    """The start of each piece, and the end of the last."""
+    fields = np.asarray(outcome.trace)[..., 0]
+    length, start, _, end, injections = fields[:, fields[0] > 0]
+    days = np.append(0.0, np.cumsum(length)).round(8)
+    checks = np.arange(protocol.every, protocol.horizon, protocol.every).round(8)
+    return pd.DataFrame(
+        {
+            "protocol": protocol.name,
+            "day": today + days,
+            "cd4": np.append(start, end[-1]),
+            "check": np.isin(days, checks) & (protocol.dates is None and protocol.later > 0),
+            "injection": np.append(np.diff(injections, prepend=0) > 0, False),
+        }
+    )

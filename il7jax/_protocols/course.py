@@ -1,0 +1,198 @@
+"""One patient through a protocol, a piece at a time. The kernels map these functions over patients."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from il7jax._model.outputs import error_sd, transform
+from il7jax._model.system import Scalars
+from il7jax._protocols.parabola import Piece
+from il7jax._solve.advance import State, Values, advance, begin
+from il7jax._solve.rows import Scheme, Trigger
+
+SAME_TIME = 1e-6
+_FIRST_PIECE, _LONGEST_PIECE = 0.15, 2.0  # in the model's steps
+_SOURCES = [Path(__file__).with_name(name).read_bytes() for name in ("course.py", "parabola.py")]
+
+
+@dataclass(frozen=True)
+class Setup:
+    """All that the kernels' code depends on.
+
+    Attributes:
+        output: the place of the CD4 count among the model's outputs.
+        capacity: the pieces of a trajectory that there is room for.
+        traced: whether the trajectory is returned.
+        source: a hash of the code that the kernels call, which the disk cache would not see otherwise.
+    """
+
+    scheme: Scheme
+    output: int
+    capacity: int = 0
+    traced: bool = False
+    source: str = hashlib.sha256(b"".join(_SOURCES)).hexdigest()
+
+
+class Slot(NamedTuple):
+    """A time at which something may happen. A schedule is one of these with an array in each field.
+
+    Attributes:
+        amount: the dose, or 0.
+        rank: its place in its cycle. Rank 1 opens a cycle.
+        check: 1 if the dose depends on a count and on the caps. When it is withheld, slot `skip` comes next.
+        threshold: on the scale on which the count's error is normal.
+        measured: 1 if a new count is taken.
+        new: 1 if the dose is the protocol's, and 0 if it is history.
+        covariates: their new values, or NaN.
+    """
+
+    time: Any
+    amount: Any = 0.0
+    rank: Any = 0.0
+    check: Any = 0.0
+    skip: Any = 0.0
+    threshold: Any = 0.0
+    measured: Any = 0.0
+    new: Any = 0.0
+    covariates: Scalars = ()
+
+
+class Rules(NamedTuple):
+    """A protocol as numbers. A cycle may start once `waits[k]` has passed since the start of the k-th latest one."""
+
+    slots: Slot
+    origin: Any
+    today: Any
+    end: Any
+    target: Any
+    risk: Any
+    max_cycles: Any
+    waits: Scalars
+    step: Any
+
+
+class Course(NamedTuple):
+    """Attributes:
+    count: the true CD4 count now.
+    head: the next slot.
+    pending: for each effect, the dose whose lag has not passed yet.
+    starts: of the latest cycles, the last one first.
+    switched: when an effect last started or ended.
+    overtaken: 1 if a dose came while the one before it was still pending.
+    """
+
+    state: State
+    count: Any
+    head: Any
+    pending: tuple[Trigger, ...]
+    cycle: Any
+    starts: Scalars
+    switched: Any
+    injections: Any
+    cycles: Any
+    overtaken: Any
+
+
+def start(setup: Setup, rules: Rules, own: Scalars, covariates: Scalars) -> Course:
+    """The untreated patient whose working values are `own`."""
+    system = setup.scheme.system
+    values = system.values_of(own)
+    state = begin(setup.scheme, values, rules.origin, covariates)
+    count = system.observe(state.y, values(covariates), covariates)[setup.output]
+    course = Course(state, count, 0, state.triggers, 0, (-jnp.inf,) * len(rules.waits), rules.origin, 0, 0, 0)
+    return jax.tree.map(lambda a: jnp.asarray(a, jnp.float64), course)._replace(head=jnp.asarray(0, jnp.int32))
+
+
+def reading(setup: Setup, values: Values, course: Course) -> tuple[Any, Any]:
+    """The mean and sd of a measured count, on the scale on which it is normal."""
+    system, p = setup.scheme.system, values(course.state.covariates)
+    output, errors = system.outputs[setup.output], [p[place] for place in system.errors[setup.output]]
+    return transform(output, course.count, jnp), error_sd(output, course.count, errors)
+
+
+def allowed(rules: Rules, course: Course) -> Any:
+    """Whether the caps let a cycle start now."""
+    waited = (course.state.time - at >= wait - SAME_TIME for at, wait in zip(course.starts, rules.waits, strict=True))
+    return reduce(jnp.logical_and, waited, course.cycle < rules.max_cycles)
+
+
+def carry_on(
+    setup: Setup, rules: Rules, values: Values, course: Course, wanted: Callable[[Slot], Any], until: Any
+) -> tuple[Course, Piece]:
+    """Act on the slot that is due, if any, and solve one piece. At `until` nothing more happens."""
+    slot = jax.tree.map(lambda column: column[course.head], rules.slots)
+    due = (slot.time <= course.state.time + SAME_TIME) & (course.state.time < until)
+    goes = due & ((slot.check == 0) | (wanted(slot) & allowed(rules, course)))
+    head = jnp.where(goes, course.head + 1, jnp.where(due, slot.skip.astype(course.head.dtype), course.head))
+    course = _start_effects(setup, values, _give(setup, course._replace(head=head), slot, goes))
+    return _solve_piece(setup, rules, values, course, jnp.minimum(rules.slots.time[head], until))
+
+
+def pick(condition: Any, chosen: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def _give(setup: Setup, course: Course, slot: Slot, goes: Any) -> Course:
+    given, state = goes & (slot.amount > 0), course.state
+    opens = given & (slot.rank == 1)
+    dose = Trigger(slot.amount, slot.rank, course.cycle + opens, state.time)
+    pending, overtaken = [], course.overtaken
+    for effect, waiting in zip(setup.scheme.system.switches, course.pending, strict=True):
+        sets_off = opens if effect.per == "cycle" else given
+        pending.append(pick(sets_off, dose, waiting))
+        overtaken = jnp.where(sets_off & (waiting.amount > 0), 1.0, overtaken)
+    changes = zip(slot.covariates, state.covariates, strict=True)
+    return course._replace(
+        state=state._replace(covariates=tuple(jnp.where(goes & ~jnp.isnan(new), new, old) for new, old in changes)),
+        pending=tuple(pending),
+        cycle=dose.cycle,
+        starts=pick(opens, (state.time, *course.starts[:-1]), course.starts),
+        injections=course.injections + given * slot.new,
+        cycles=course.cycles + opens * slot.new,
+        overtaken=overtaken,
+    )
+
+
+def _start_effects(setup: Setup, values: Values, course: Course) -> Course:
+    system, state, switched = setup.scheme.system, course.state, course.switched
+    p, triggers, pending = values(state.covariates), [], []
+    for effect, acting, waiting in zip(system.switches, state.triggers, course.pending, strict=True):
+        ready = (waiting.amount > 0) & (waiting.time + system.total(effect.timings[0], p) <= state.time + SAME_TIME)
+        triggers.append(pick(ready, waiting, acting))
+        pending.append(waiting._replace(amount=jnp.where(ready, 0.0, waiting.amount)))
+        switched = jnp.where(ready, state.time, switched)
+    return course._replace(state=state._replace(triggers=tuple(triggers)), pending=tuple(pending), switched=switched)
+
+
+def _next_switch(setup: Setup, values: Values, course: Course) -> Any:
+    system, state, times = setup.scheme.system, course.state, []
+    p = values(state.covariates)
+    for effect, acting, waiting in zip(system.switches, state.triggers, course.pending, strict=True):
+        for number, timing in enumerate(effect.timings):
+            dose = acting if number else waiting
+            time = dose.time + system.total(timing, p)
+            times.append(jnp.where((dose.amount > 0) & (time > state.time + SAME_TIME), time, jnp.inf))
+    return reduce(jnp.minimum, times)
+
+
+def _solve_piece(setup: Setup, rules: Rules, values: Values, course: Course, limit: Any) -> tuple[Course, Piece]:
+    """Pieces are short after a switch, where the count bends most, and lengthen as it settles."""
+    scheme, now, switch = setup.scheme, course.state.time, _next_switch(setup, values, course)
+    usual = scheme.system.model.step or 10.0
+    length = rules.step * jnp.minimum(_FIRST_PIECE * usual + now - course.switched, _LONGEST_PIECE * usual)
+    end = jnp.minimum(now + length, switch)
+    end = jnp.where(end > limit - SAME_TIME, jnp.maximum(limit, now), end)
+    state, counts = course.state, []
+    for time in ((now + end) / 2, end):
+        solved, outputs = advance(scheme, values, state, scheme.blank._replace(time=time))
+        state = state._replace(time=time, y=solved.y)
+        counts.append(outputs[setup.output])
+    piece = Piece(jnp.where(now >= rules.today - SAME_TIME, end - now, 0.0), course.count, *counts)
+    switched = jnp.where(end >= switch - SAME_TIME, end, course.switched)
+    return course._replace(state=state, count=piece.end, switched=switched), piece

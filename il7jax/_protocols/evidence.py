@@ -1,0 +1,138 @@
+"""What the fitted data cover, and where a protocol goes beyond them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from il7jax._data.cohort import Cohort
+from il7jax._fit.parameters import Parameters
+from il7jax._il7 import trials
+from il7jax._protocols.protocol import Protocol
+from il7jax._protocols.schedule import History
+
+NOT_ADVICE = "This is a research model's prediction, not medical advice."
+Range = tuple[float, float] | None
+_WORDS = {
+    "dose": ("the dose", " µg/kg"),
+    "spacing": ("the spacing of injections", " days"),
+    "injections": ("the number of injections in a cycle", ""),
+    "gap": ("the gap between cycles' starts", " days"),
+    "cycles": ("the number of cycles", ""),
+    "horizon": ("the time since the first injection", " days"),
+}
+
+
+class Evidence(NamedTuple):
+    """`ranges` has the least and the most of each thing in `_WORDS`, or None if the data have no such thing."""
+
+    source: str
+    ranges: dict[str, Range]
+    first_cycle: bool
+
+    @property
+    def min_gap(self) -> float:
+        return (self.ranges["gap"] or (trials.QUARTER,))[0]
+
+
+def evidence_of(given: Parameters) -> Evidence:
+    """The fit's own rows, or else the trials' design."""
+    first_cycle = given.model.first_cycle
+    if given.fit is not None and given.fit._origin.cohort is not None:
+        return Evidence("the fitted data", _ranges(given.fit.cohort), first_cycle)
+    longest = max(arm.days for arm in trials.ARMS)
+    ranges = {
+        "dose": _range([arm.dose for arm in trials.ARMS]),
+        "spacing": _range(np.diff(trials.INJECTION_DAYS)),
+        "injections": (0, len(trials.INJECTION_DAYS)),
+        "gap": None if first_cycle else (trials.QUARTER, longest - trials.QUARTER),
+        "cycles": (0, 1 if first_cycle else trials.MOST_CYCLES),
+        "horizon": (0, longest),
+    }
+    return Evidence("the trials' design", ranges, first_cycle)
+
+
+def _ranges(cohort: Cohort) -> dict[str, Range]:
+    """A dose after a patient's last value is no evidence."""
+    last = cohort.observations.groupby("id")["time"].max()
+    doses = cohort.doses[cohort.doses["time"].to_numpy() < last[cohort.doses["id"]].to_numpy()]
+    cycles = doses.groupby(["id", "cycle"])["time"]
+    starts = cycles.min().groupby("id")
+    return {
+        "dose": _range(doses["amount"]),
+        "spacing": _range(cycles.diff().dropna()),
+        "injections": _range([0, *cycles.size()]),
+        "gap": _range(starts.diff().dropna()),
+        "cycles": _range([0, *starts.size()]),
+        "horizon": _range([0, *(last - starts.min()).dropna()]),
+    }
+
+
+def _range(values: Sequence[float] | np.ndarray) -> Range:
+    return (float(np.min(values)), float(np.max(values))) if len(values) else None
+
+
+def spaced(protocol: Protocol, evidence: Evidence) -> Protocol:
+    """The protocol with cycles no closer than in the data, unless it says otherwise.
+
+    The model gives a cycle's first injection the largest effect, so anything that optimises would exploit the label.
+    """
+    free = protocol.min_gap is None and protocol.dates is None
+    return replace(protocol, min_gap=evidence.min_gap) if free else protocol
+
+
+def asked_of(protocol: Protocol, history: History, cycles: float) -> dict[str, list[float]]:
+    """What a protocol asks the model about, if it starts `cycles` new ones at most."""
+    total, began = int(cycles) + len(history.starts), [*history.starts, history.today][0]
+    if protocol.dates is None:
+        lengths = [protocol.first] * (not len(history.starts)) + [protocol.later] * (total > 1)
+        spacings = [protocol.spacing] * (max(lengths, default=0) > 1)
+        gaps = [protocol.every * max(np.ceil((protocol.min_gap or 0) / protocol.every - 1e-9), 1)] * (total > 1)
+    else:
+        lengths, spacings = [*map(len, protocol.dates)], [gap for cycle in protocol.dates for gap in np.diff(cycle)]
+        new = [history.today + cycle[0] for cycle in protocol.dates][len(protocol.dates) - int(cycles) :]
+        gaps = list(np.diff([*history.starts[-1:], *new]))
+    followed = [history.today + protocol.horizon - began] * bool(total)
+    asked = [protocol.dose] * bool(lengths), spacings, lengths, gaps, [total], followed
+    return dict(zip(_WORDS, asked, strict=True))  # type: ignore[arg-type]
+
+
+def asked_by(cohort: Cohort) -> dict[str, list[float]]:
+    """What one patient's rows ask the model about. Real visits slip by a day or two, so the spacing is left out."""
+    return {kind: list(found or ()) for kind, found in _ranges(cohort).items() if kind != "spacing"}
+
+
+def flag(evidence: Evidence, asked: dict[str, dict[str, list[float]]]) -> tuple[dict[str, list[str]], list[str]]:
+    """For each name in `asked`, the kinds of thing that lie outside the evidence; and the same as warnings."""
+    flags: dict[str, list[str]] = {name: [] for name in asked}
+    outside = defaultdict(list)
+    for name, things in asked.items():
+        for kind, values in things.items():
+            low, high = evidence.ranges[kind] or (np.inf, -np.inf)
+            if beyond := [value for value in values if not low - 1e-6 <= value <= high + 1e-6]:
+                flags[name].append(kind)
+                outside[kind] += beyond
+    warnings = []
+    if evidence.first_cycle and any(max(things["cycles"]) > 1 for things in asked.values()):
+        warnings.append(
+            "This model describes a first cycle, and treats repeat cycles as if they worked as well. "
+            "Use the cycle model for them."
+        )
+    for kind, (words, unit) in _WORDS.items():
+        if kind in outside:
+            names = ", ".join(name for name in asked if kind in flags[name])
+            covered = _span(evidence.ranges[kind], unit)
+            warnings.append(
+                f"Extrapolation in {names}: {words} is {_span(_range(outside[kind]), unit)}, "
+                f"against {covered} in {evidence.source}."
+            )
+    return flags, warnings
+
+
+def _span(found: Range, unit: str) -> str:
+    if found is None:
+        return "none"
+    low, high = found
+    return (f"{high:g}" if low == high else f"{low:g} to {high:g}" if low else f"at most {high:g}") + unit

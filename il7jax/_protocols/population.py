@@ -1,0 +1,78 @@
+"""Patients of a model: the average one, one of a fit, or virtual ones."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from jaxtyping import Float
+
+from il7jax._errors import InputError, unknown
+from il7jax._fit.parameters import Parameters
+from il7jax._model.system import System
+from il7jax._protocols.schedule import History
+from il7jax._protocols.simulator import PARTICLES, Patients, refuse_other_models
+from il7jax._solve.design import design_of
+
+
+def system_for_protocols(given: Parameters) -> System:
+    if given.fit is None and (given.model.covariates or given.model.regressors):
+        raise InputError(f"Model '{given.model.name}' has covariates, which need patients. Give a fit as --params.")
+    system = given.system()
+    refuse_other_models(system)
+    return system
+
+
+def untreated(system: System) -> History:
+    origin = 0.0 if system.model.origin == "first" else float(system.model.origin)
+    return History(origin, max(origin, 0.0))
+
+
+def individuals(
+    system: System, x: Float[np.ndarray, "patients parameters"], z: Float[np.ndarray, "patients effects"]
+) -> Float[np.ndarray, "patients parameters"]:
+    return np.array(system.individual(x.T, z.T, np)).T
+
+
+def one_patient(given: Parameters, system: System, values: Mapping[str, float], patient: str | None) -> Patients:
+    """A fitted patient at their posterior mode, or the average one: no random effects, covariates at the reference."""
+    own = system.working(values)
+    if patient is None:
+        read = [term.parameter is None for term in system.terms]
+        covariates = _fitted_covariates(given, system).mean(0) * read if any(read) else np.zeros(len(read))
+        return Patients(own[None], covariates[None])
+    if given.fit is None:
+        raise InputError("--patient names a patient of a fit. Give that fit as --params, or give rates with --set.")
+    table = given.fit.individuals
+    if patient not in table.index:
+        raise unknown("patient", patient, [*table.index[:20], *["..."] * (len(table) > 20)])
+    for name in system.effects:
+        # A value that was set is the patient's own.
+        own[system.index[name]] += table.loc[patient, f"u_{name}"] * (values[name] == given.fit._values.get(name))
+    covariates = design_of(system, given.fit.cohort.only([patient])).baseline() if system.terms else np.zeros((1, 0))
+    return Patients(own[None], covariates)
+
+
+def virtual_patients(
+    given: Parameters, system: System, values: Mapping[str, float], draw: np.ndarray, rng: np.random.Generator
+) -> Patients:
+    """Those with one number in `draw` share a draw of the parameters. Covariates are those of fitted patients."""
+    x = given.draws(system, values, draw.max() + 1, rng)[draw]
+    own = individuals(system, x, rng.normal(size=(len(draw), len(system.effects))))
+    return Patients(own, rng.choice(_fitted_covariates(given, system), len(draw)))
+
+
+def prior_particles(
+    given: Parameters, system: System, values: Mapping[str, float], rng: np.random.Generator
+) -> Float[np.ndarray, "particles parameters"]:
+    """What is believed of a patient before any count. Sobol points cover it far more evenly than random ones."""
+    from scipy.stats import qmc  # slow to import, and only the adaptive policy needs it
+
+    z = qmc.MultivariateNormalQMC(np.zeros(len(system.effects)), seed=rng).random(PARTICLES)
+    return individuals(system, given.draws(system, values, PARTICLES, rng), z)
+
+
+def _fitted_covariates(given: Parameters, system: System) -> Float[np.ndarray, "patients terms"]:
+    if given.fit is None or not system.terms:
+        return np.zeros((1, 0))
+    if given.fit._origin.cohort is None:
+        raise InputError("This needs the fitted patients' covariates, and the fit was saved without its data.")
+    return design_of(system, given.fit.cohort).baseline()

@@ -1,0 +1,107 @@
+"""From a protocol and a patient's history to the table of slots that the kernels read."""
+
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from il7jax._data.cohort import CYCLE_GAP
+from il7jax._model.outputs import Output, transform
+from il7jax._protocols.course import SAME_TIME, Rules, Slot
+from il7jax._protocols.protocol import MOST_CAPPED, Protocol
+
+_FEWEST_SLOTS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """What has happened up to and including `today`. The default is a new patient on day 0.
+
+    Attributes:
+        origin: when the patient was at the model's initial state.
+        doses: each one's time, amount and rank.
+        changes: each time at which a covariate term changed, with its number and its new value.
+        count: the CD4 count measured today, if there is one.
+        seen: whether the patient's own counts are in what is believed of them.
+    """
+
+    origin: float = 0.0
+    today: float = 0.0
+    doses: Float[np.ndarray, "doses 3"] = field(default_factory=lambda: np.zeros((0, 3)))
+    changes: tuple[tuple[float, int, float], ...] = ()
+    count: float | None = None
+    seen: bool = False
+
+    @property
+    def starts(self) -> Float[np.ndarray, " cycles"]:
+        return self.doses[self.doses[:, 2] == 1, 0]
+
+
+def rules_of(protocol: Protocol, history: History, output: Output, terms: int, step: float) -> Rules:
+    """`step` scales the length of the solver's pieces."""
+    blank, end = (np.nan,) * terms, history.today + protocol.horizon
+    past = [Slot(*dose) for dose in history.doses]
+    past += [Slot(at, covariates=(*blank[:n], value, *blank[n + 1 :])) for at, n, value in history.changes]
+    slots = [Slot(history.origin), *sorted(past, key=lambda slot: slot.time), Slot(history.today)]
+    future = _by_rule(protocol, history, output) if protocol.dates is None else _by_date(protocol, history)
+    slots += [slot for slot in future if slot.time < end - SAME_TIME]
+    size = _FEWEST_SLOTS
+    while size <= len(slots):
+        size *= 4
+    # The policy goes from one count to the next, and so does a patient whose cycle is withheld.
+    stops = np.array([*(n for n, slot in enumerate(slots) if slot.check or slot.measured), len(slots)])
+    skips = stops[np.minimum(np.searchsorted(stops, np.arange(size), side="right"), len(stops) - 1)]
+    filled = [slot._replace(covariates=slot.covariates or blank) for slot in (*slots, Slot(np.inf))]
+    table = jax.tree.map(lambda *column: np.pad(np.array(column, float), (0, size - len(column)), "edge"), *filled)
+    waits = np.zeros(MOST_CAPPED)
+    for cycles, days in [(1, protocol.min_gap or 0.0), *protocol.caps]:
+        waits[int(cycles) - 1] = max(waits[int(cycles) - 1], float(days))
+    numbers = history.origin, history.today, end, protocol.target, protocol.risk or 0.0, protocol.max_cycles or np.inf
+    return Rules(table._replace(skip=skips * 1.0), *map(np.float64, numbers), tuple(waits), np.float64(step))  # type: ignore[call-arg]
+
+
+def _cycle(protocol: Protocol, time: float, ranks: range) -> list[Slot]:
+    return [Slot(time + n * protocol.spacing, protocol.dose, rank, new=1.0) for n, rank in enumerate(ranks)]
+
+
+def _by_rule(protocol: Protocol, history: History, output: Output) -> list[Slot]:
+    """A patient who has had a cycle is first checked `every` days after its start, or today if that has passed."""
+    today = history.today
+    if len(history.doses):
+        slots = _rest_of_cycle(protocol, history)
+        latest = slots[-1].time if slots else history.doses[-1, 0]
+        check = max(history.starts[-1] + protocol.every, today)
+        check += protocol.every * (check <= latest + SAME_TIME)
+    else:
+        slots, check = _cycle(protocol, today, range(1, protocol.first + 1)), today + protocol.every
+        slots[0] = slots[0]._replace(measured=float(not history.seen))
+    threshold = float(transform(output, protocol.threshold))
+    for time in np.arange(check, today + protocol.horizon, protocol.every) if protocol.later else ():
+        opening, *rest = _cycle(protocol, time, range(1, protocol.later + 1))
+        opening = opening._replace(check=1.0, threshold=threshold, measured=1.0)
+        if time == today and history.count is not None:
+            opening = opening._replace(measured=0.0)
+            if protocol.risk is None:
+                opening = opening._replace(threshold=np.inf if history.count < protocol.threshold else -np.inf)
+        slots += [opening, *rest]
+    return slots
+
+
+def _rest_of_cycle(protocol: Protocol, history: History) -> list[Slot]:
+    """A cycle is still under way until its next injection is overdue by half the spacing."""
+    time, _, rank = history.doses[-1]
+    if history.today > time + 1.5 * protocol.spacing:
+        return []
+    planned = protocol.first if len(history.starts) == 1 else protocol.later
+    return _cycle(protocol, max(time + protocol.spacing, history.today), range(int(rank) + 1, planned + 1))
+
+
+def _by_date(protocol: Protocol, history: History) -> list[Slot]:
+    """Dates that follow a real injection within 28 days carry on its cycle."""
+    slots: list[Slot] = []
+    for cycle in protocol.dates or ():
+        joins = not slots and len(history.doses) and history.today + cycle[0] <= history.doses[-1, 0] + CYCLE_GAP
+        ranked = enumerate(cycle, 1 + int(history.doses[-1, 2]) if joins else 1)
+        slots += [Slot(history.today + day, protocol.dose, rank, new=1.0) for rank, day in ranked]
+    return slots

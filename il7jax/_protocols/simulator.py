@@ -1,0 +1,149 @@
+"""The host's side of a simulation: it sends patients through the kernels in chunks of one shape."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from il7jax._errors import InputError
+from il7jax._fit.parameters import Parameters
+from il7jax._likelihood.likelihood import scheme_for
+from il7jax._model.system import System
+from il7jax._protocols.course import Rules, Setup
+from il7jax._protocols.kernels import Lanes, Outcome, decide, follow
+from il7jax._protocols.protocol import Protocol
+from il7jax._protocols.schedule import History, rules_of
+from il7jax._runtime.devices import place
+from il7jax._runtime.kernels import kernel
+from il7jax._solve.design import Design
+
+CRITERIA = ("injections", "cycles", "days_under", "median_cd4")
+PARTICLES = 256
+_LANES, _GPU_LANES = 1024, 16_384
+_STEP, _FINE_STEP, _PARTICLE_STEP = 1.0, 0.1, 3.0
+_PIECES, _FINE_PIECES = 512, 8192
+
+
+class Patients(NamedTuple):
+    """Each one's working values with their random effects added, and covariate terms at the origin."""
+
+    own: Float[np.ndarray, "patients parameters"]
+    covariates: Float[np.ndarray, "patients terms"]
+
+
+def has_protocols(system: System) -> bool:
+    routed = any(effect.compartment is not None for effect in system.switches)
+    counted = "cd4" in [output.name for output in system.outputs]
+    return counted and bool(system.switches) and not system.inputs and not routed
+
+
+def refuse_other_models(system: System) -> None:
+    if not has_protocols(system):
+        raise InputError(
+            "Protocols are for IL-7 models: they need an output called cd4, and doses that all act as Effects with no "
+            f"compartment. Model '{system.model.name}' is not one. `predict` forecasts a patient under any model."
+        )
+
+
+def solver_of(given: Parameters) -> str:
+    return (given.fit and given.fit._origin.settings.solver) or given.model.solver
+
+
+class Simulator:
+    """Protocols for patients of one model who share a history."""
+
+    def __init__(
+        self, given: Parameters, system: System, values: Mapping[str, float], history: History, device: str
+    ) -> None:
+        self.system, self.history, self._placement = system, history, place(device)
+        self._solver, self._values = solver_of(given), values
+
+    def trace(self, protocol: Protocol, patient: Patients) -> Outcome:
+        """One patient whose checks have no error, solved finely and with the trajectory."""
+        rules, alone = self._rules(protocol, _FINE_STEP), replace(self._placement, devices=self._placement.devices[:1])
+        lanes = Lanes(patient.own.T[None], patient.covariates.T[None], np.zeros((1, len(rules.slots.time), 1)))
+        outcome = _follow(replace(self._setup(patient), capacity=_FINE_PIECES, traced=True), alone, rules, lanes)
+        return jax.tree.map(lambda a: np.asarray(a)[0], outcome)
+
+    def run(
+        self, protocols: list[Protocol], patients: Patients, particles: Float[np.ndarray, "particles parameters"], seed: int
+    ) -> tuple[Float[np.ndarray, "protocols patients 4"], float]:  # fmt: skip
+        """The `CRITERIA` with noisy checks, and the median effective number of an adaptive policy's particles.
+
+        A patient's error on a given day is the same under every protocol, which pairs the comparisons.
+        """
+        setup, total, devices = self._setup(patients), len(patients.own), len(self._placement.devices)
+        width = devices * (_LANES if self._placement.on_cpu else _GPU_LANES)
+        schedules = [self._rules(protocol, _STEP) for protocol in protocols]
+        criteria, effective = np.empty((len(protocols), total, len(CRITERIA))), []
+
+        def work(task: tuple[int, int]) -> None:
+            (number, first), rules = task, schedules[task[0]]
+            seats, real = np.minimum(np.arange(first, first + width), total - 1), min(width, total - first)
+            lanes = Lanes(patients.own[seats].T, patients.covariates[seats].T, _noise(rules, seed, first, width))
+            if protocols[number].risk is not None:
+                starts, left = self._decisions(setup, rules, particles, lanes, real)
+                # An infinite error makes the check fall as the policy decided.
+                lanes.noise[:, :real] = np.where(starts, -np.inf, np.inf)
+                effective.append(left)
+            outcome = _follow(replace(setup, capacity=_PIECES), self._placement, rules, _split(lanes, devices))
+            criteria[number, first : first + real] = _joined(outcome.criteria).T[:real]
+
+        self._placement.map(work, [(n, first) for n in range(len(protocols)) for first in range(0, total, width)])
+        return criteria, float(np.nanmedian(np.concatenate(effective))) if effective else np.inf
+
+    def _decisions(
+        self, setup: Setup, rules: Rules, particles: np.ndarray, lanes: Lanes, real: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        devices = len(self._placement.devices)
+        width = max(lanes.own.shape[1] // len(particles), devices)
+        # Exact steps can be long, since the policy needs no median.
+        shared = rules._replace(step=np.float64(_STEP if setup.scheme.stepwise else _PARTICLE_STEP)), particles.T
+        policy, found = kernel(decide, setup, self._placement), []
+        for first in range(0, real, width):
+            part = Lanes(*(field[:, first : first + width] for field in lanes))
+            found.append([_joined(field) for field in policy(shared, _split(part, devices))])
+        starts, effective = (np.concatenate(field, -1)[..., :real] for field in zip(*found, strict=True))
+        return starts, effective
+
+    def _rules(self, protocol: Protocol, step: float) -> Rules:
+        return rules_of(protocol, self.history, self.system.outputs[self._output], len(self.system.terms), step)
+
+    @property
+    def _output(self) -> int:
+        return [output.name for output in self.system.outputs].index("cd4")
+
+    def _setup(self, patients: Patients) -> Setup:
+        terms = tuple({"patient": np.zeros(1), "value": np.array([value])} for value in patients.covariates[0])
+        nobody = Design([""], {"censor": np.zeros(0)}, {}, terms, np.zeros(1), np.zeros(1))
+        return Setup(scheme_for(self.system, nobody, self._values, self._solver, ()), self._output)
+
+
+def _follow(setup: Setup, placement: Any, rules: Rules, lanes: Lanes) -> Outcome:
+    while not np.all((outcome := kernel(follow, setup, placement)(rules, lanes)).finished):
+        setup = replace(setup, capacity=4 * setup.capacity)
+    if np.any(outcome.overtaken):
+        raise InputError(
+            "A dose comes before the lag of the one before it has passed, which protocols cannot follow. "
+            "Put the doses further apart."
+        )
+    return outcome
+
+
+def _noise(rules: Rules, seed: int, first: int, width: int) -> Float[np.ndarray, "slots lanes"]:
+    noise = np.zeros((len(rules.slots.time), width))
+    for slot in np.flatnonzero(rules.slots.measured):
+        second = round((rules.slots.time[slot] - rules.today) * 86_400)
+        noise[slot] = np.random.default_rng([seed, first, second, 1]).standard_normal(width)
+    return noise
+
+
+def _split(lanes: Lanes, devices: int) -> Lanes:
+    return Lanes(*(np.stack(np.split(field, devices, -1)) for field in lanes))
+
+
+def _joined(field: Any) -> np.ndarray:
+    return np.concatenate(list(np.asarray(field)), -1)
