@@ -22,8 +22,17 @@ _HOMES = {
     "_fit.loglik": ("loglik",),
     "_fit.result": ("Fit",),
     "_simulate.simulate": ("simulate",),
+    "_studies.profile.profile": ("profile",),
+    "_studies.compare": ("compare",),
     "_protocols.protocol": ("Protocol",),
     "_protocols.compare": ("protocols",),
+    "_protocols.trial": ("trial",),
+    "_protocols.predict": ("predict",),
+    "_protocols.recommend": ("recommend",),
+    "_diagnostics": ("plots",),
+    "_diagnostics.diagnose": ("diagnose",),
+    "_report.export": ("export",),
+    "_report.report": ("report",),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 

@@ -1,0 +1,136 @@
+"""The commands that refit many times: `profile`, `compare`, `crossval`, `bootstrap`, `recover` and `posterior`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Exit, Option
+
+import il7jax
+from il7jax._cli.app import command
+from il7jax._cli.options import Estimation, ModelName, Source, Texts, listed, number
+from il7jax._cli.output import INTERRUPTED, NOT_CONVERGED, Destination, say
+from il7jax._errors import InputError
+
+Earlier = Annotated[str | None, Option("--from", metavar="FIT", help="Use a saved fit's data, model and options.")]
+Seed = Annotated[int, Option(metavar="S", help="The same seed gives the same result, with any number of workers.")]
+Replicates = Annotated[int, Option(metavar="N", help="How many refits.")]
+Strata = Annotated[
+    Texts,
+    Option(
+        metavar="NAME,NAME",
+        help="Keep the numbers in these groups: covariates, first_dose, has_<output>, or none. "
+        "The IL-7 models' default is first_dose,has_ki67.",
+    ),
+]
+_MOST_IN_A_RANGE = 10_000
+
+
+@dataclass(frozen=True)
+class Refits(Destination):
+    """Where the refits run. Until the result is saved in DIR, they are kept in DIR.partial."""
+
+    workers: Annotated[int | None, Option(metavar="N", help="Run the refits in so many local processes.")] = None
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run them on this Dask cluster.")] = None
+
+    def run(self, study: Callable[..., Any], *arguments: Any, **options: Any) -> None:
+        from il7jax._studies.running.journal import discard
+
+        kept = None if self.out is None else f"{Path(self.out).resolve()}.partial"
+        try:
+            result = study(*arguments, workers=self.workers, client=self.scheduler, checkpoint=kept, **options)
+        except KeyboardInterrupt:
+            resumed = f"The finished refits are in {kept}, and the same command carries on from them."
+            say(f"Interrupted. {resumed if kept else 'With --out DIR, a run keeps its refits and can be resumed.'}")
+            raise Exit(INTERRUPTED) from None
+        except InputError:
+            if kept is not None:
+                discard(kept, only_if_empty=True)
+            raise
+        self.deliver(result)
+        if kept is not None:
+            discard(kept)
+        if not result.converged:
+            raise Exit(NOT_CONVERGED)
+
+
+def _given(source: Source, estimation: Estimation, model: str | None, earlier: str | None) -> dict[str, Any]:
+    """The arguments that say what to fit. DATA beside --from replaces that fit's rows."""
+    before = il7jax.load(earlier) if earlier else None
+    chosen = before._model if before and model is None else il7jax.model(model or "cycle")
+    cohort = source.cohort(chosen, optional=before is not None)
+    options = estimation.options() | source.selectors() | {"model": chosen}
+    if cohort is None:
+        return options | {"data": before}
+    return options | {"data": cohort} | ({"earlier": before} if before else {})
+
+
+def _values(name: str, text: str) -> list[float]:
+    """V,V,... or START:STOP:STEP, which includes STOP."""
+    option = f"--over {name}"
+    if ":" not in text:
+        return [number(option, part) for part in text.split(",")]
+    parts = [number(option, part) for part in text.split(":")]
+    if len(parts) != 3 or not parts[2] or not 0 <= (parts[1] - parts[0]) / parts[2] <= _MOST_IN_A_RANGE:
+        raise InputError(
+            f"{option} takes START:STOP:STEP, with at most {_MOST_IN_A_RANGE} steps from START to STOP; got '{text}'."
+        )
+    start, stop, step = parts
+    # Rounding keeps 0.1 + 2 * 0.1 from showing as 0.30000000000000004.
+    steps = [float(f"{start + k * step:.12g}") for k in range(int((stop - start) / step + 1e-9) + 1)]
+    return [0.0 if abs(value) < 1e-9 * abs(step) else value for value in steps] + [stop]
+
+
+@command
+def profile(
+    source: Source,
+    estimation: Estimation,
+    refits: Refits,
+    over: Annotated[
+        list[str],
+        Option(metavar="N[=V,V,...]", help="What to sweep: N=V,V,..., N=START:STOP:STEP, or N alone. Two make a grid."),
+    ],
+    model: ModelName = None,
+    earlier: Earlier = None,
+    confirm_all: Annotated[
+        bool, Option("--confirm-all", help="Take the exact Hessian and the self-check at every point.")
+    ] = False,
+) -> None:
+    """Profile the penalized likelihood: its maximum and 95% interval in one parameter, or a region in two.
+
+    Example: il7jax profile visits.csv --over window=4:10:1 --out window
+    """
+    asked: dict[str, list[float] | None] = {}
+    for text in over:
+        name, equals, values = (part.strip() for part in text.partition("="))
+        if name in asked:
+            raise InputError(f"--over names '{name}' twice. Give all its values at once.")
+        asked[name] = _values(name, values) if equals else None
+    refits.run(il7jax.profile, **_given(source, estimation, model, earlier), over=asked, confirm_all=confirm_all)
+
+
+@command
+def compare(
+    source: Source,
+    estimation: Estimation,
+    refits: Refits,
+    models: Annotated[Texts, Option("--model", metavar="M,M", help="The models to fit. It may be repeated.")] = None,
+    earlier: Annotated[
+        Texts,
+        Option("--from", metavar="FIT", help="Saved fits to compare; or one, whose data the models are fitted to."),
+    ] = None,
+) -> None:
+    """Compare models on the same rows: L, penalized L, AIC, BIC, and LCVa with the error of its differences.
+
+    Example: il7jax compare visits.csv --model basic,three-beta --where has_ki67
+    """
+    names, folders = listed(models), earlier or []
+    if names and len(folders) <= 1:
+        given = _given(source, estimation, names[0], next(iter(folders), None))
+        refits.run(il7jax.compare, **given | {"model": names})
+    elif names or source.data or source.example or not folders:
+        raise InputError("Give DATA with --model M,M, or saved fits with --from FIT --from FIT.")
+    else:
+        fits = {folder: il7jax.load(folder) for folder in folders}
+        refits.run(il7jax.compare, fits, **estimation.options(), **source.selectors())

@@ -1,0 +1,101 @@
+"""The fit that a study's refits start from, in a form that travels to workers."""
+
+import hashlib
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from il7jax._errors import InputError
+from il7jax._fit.problem import Problem
+from il7jax._fit.result import describe_data
+from il7jax._fit.solve import Solution, solve
+from il7jax._fit.verdict import fit_warnings
+from il7jax._likelihood.likelihood import Fidelity
+from il7jax._studies.running.journal import Record
+from il7jax._studies.study import About
+
+_NOT_OF_THE_NUMBERS = ("device", "derive", "sandwich")
+
+
+class Posed:
+    """A problem and its starts. It is pickled as what it was made from, and a worker makes it again."""
+
+    def __init__(self, problem: Problem, start: dict[str, float]) -> None:
+        self.problem, self.start = problem, start
+
+    def __reduce__(self) -> tuple:
+        made = self.problem
+        return _posed_again, (self.start, made.declared, made.cohort, made.settings, made.system.terms)
+
+    def identity(self) -> dict[str, Any]:
+        """All that a fit depends on."""
+        problem, model = self.problem, self.problem.system.model
+        covariates = b"".join(column.tobytes() for term in problem.likelihood.design.terms for column in term.values())
+        declared = [repr(problem.system.parameters), model.solver, model.step, model.nodes, model.origin]
+        settings = {name: value for name, value in asdict(problem.settings).items() if name not in _NOT_OF_THE_NUMBERS}
+        return {
+            "data": [problem.cohort.digest, hashlib.sha256(covariates).hexdigest()],
+            "model code": [problem.system.digest, *declared],
+            "settings": settings,
+        }
+
+
+def _posed_again(start: dict[str, float], *parts: Any) -> Posed:
+    return Posed(Problem(*parts, selected=True), start)  # type: ignore[misc]
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """Attributes:
+    solution: without its evaluation, which lives on a device.
+    correction: what the self-check added to each patient's log-likelihood.
+    """
+
+    posed: Posed
+    solution: Solution
+    fidelity: Fidelity
+    correction: Float[np.ndarray, " patients"]
+    warnings: list[str]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "warm"}
+
+    @property
+    def problem(self) -> Problem:
+        return self.posed.problem
+
+    @cached_property
+    def warm(self) -> Solution:
+        """Every process finds the modes afresh, this one too, so that a refit does not depend on where it runs."""
+        x = self.problem.system.working(self.solution.values)
+        return replace(self.solution, evaluation=self.problem.likelihood.evaluate(x, 1, self.fidelity))
+
+    def about(self) -> About:
+        return About(self.problem.declared.name, describe_data(self.problem.cohort))
+
+    def reweighted(self, weights: Float[np.ndarray, " patients"]) -> Solution:
+        """The fit in which each patient counts so many times. If the short way fails, it goes the long way."""
+        quick = solve(self.problem, weights=weights, warm=self.warm, confirm=False, check=False)
+        return quick if quick.converged else solve(self.problem, weights=weights, check=False)
+
+
+def fit_baseline(posed: Posed, must_converge: bool = True) -> Baseline:
+    solution = solve(posed.problem, start=posed.start)
+    warnings = [*fit_warnings(posed.problem, solution), *posed.problem.cohort.warnings]
+    if must_converge and not solution.converged:
+        raise InputError(f"This starts from a fit of all the data, which must converge. {warnings[0]}")
+    found, portable = solution.evaluation, replace(solution, evaluation=None, accuracy=None)  # type: ignore[arg-type]
+    return Baseline(posed, portable, found.fidelity, solution.each - found.each("loglik"), warnings)
+
+
+def outcome(solution: Solution) -> Record:
+    """What every record of a refit holds."""
+    return {"stop_reason": solution.stop_reason, "values": solution.values, "status": solution.status}
+
+
+def failure(error: InputError) -> Record:
+    """The record of a refit that could not start."""
+    return {"stop_reason": "no_likelihood", "values": {}, "status": {}, "error": str(error)}

@@ -1,0 +1,253 @@
+"""`compare`: several models on the same rows.
+
+    AIC = -2 L + 2 k        BIC = -2 L + k log n
+
+for k estimated parameters and n patients. The standard error of a difference in LCVa is the sd of the patients'
+differences in log-likelihood over √n (Commenges, Proust-Lima, Samieri and Liquet, 2015).
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from il7jax._data.cohort import Cohort
+from il7jax._errors import InputError
+from il7jax._fit import catalogue
+from il7jax._fit.data import Data
+from il7jax._fit.derived import Z95
+from il7jax._fit.driver import pose
+from il7jax._fit.result import Fit, describe_data, fit_of
+from il7jax._fit.solve import solve
+from il7jax._model.model import Model
+from il7jax._results import style
+from il7jax._results.files import PathLike
+from il7jax._studies.baseline import Posed
+from il7jax._studies.running.journal import Record
+from il7jax._studies.running.runner import Running
+from il7jax._studies.study import About, Study
+
+Models = Sequence[str | Model] | Mapping[str, str | Model]
+_BY_PARAMETER = ("fix", "start", "priors", "free")
+_HEADERS = {
+    "loglik": "L",
+    "penalized_loglik": "penalized L",
+    "parameters": "k",
+    "effective_parameters": "effective",
+    "aic": "AIC",
+    "bic": "BIC",
+    "lcva": "LCVa",
+    "lcva_difference": "from best",
+    "lcva_difference_se": "se",
+    "jacobian": "Jacobian",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Study):
+    """Attributes:
+    table: a row for each model, in the order given. `jacobian` is what was added to both likelihoods.
+    best: the model with the least LCVa, among those that converged.
+    untransformed: the outputs that the models transform differently.
+    """
+
+    kind = "compare"
+    best: str | None
+    untransformed: Sequence[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        return self._record(models=self.table.to_dict("index"), best=self.best, untransformed=self.untransformed)
+
+    def plot(self, ax: Any = None) -> Any:
+        axes, table = style.panels(ax, size=(6.4, 1.4 + 0.45 * len(self.table))), self.table
+        places, reach = np.arange(len(table)), Z95 * table["lcva_difference_se"].fillna(0)
+        axes[0].errorbar(table["lcva_difference"], places, xerr=reach, fmt="o", capsize=3, color=style.BLUE)
+        axes[0].axvline(0, color=style.GREY, linewidth=1)
+        axes[0].set_yticks(places, map(style.literal, table.index))
+        axes[0].set_ylim(len(table) - 0.5, -0.5)
+        style.label(axes[0], "LCVa above the best model's, with its 95% interval")
+        return self._marked(axes)
+
+    def _heading(self) -> list[str]:
+        return self._headed(f"By LCVa the best model is {self.best}" if self.best else "No model converged")
+
+    def _tables(self) -> Mapping[str, pd.DataFrame]:
+        hidden = ["jacobian"] * (not self.untransformed) + ["converged"] * self.converged
+        return {"": self.table.drop(columns=hidden).rename(columns=_HEADERS)}
+
+    def _notes(self) -> list[str]:
+        notes = ["Smaller is better. AIC and BIC count the k estimated parameters, and BIC counts patients."]
+        if self.untransformed:
+            outputs = ", ".join(self.untransformed)
+            notes.append(f"The models transform {outputs} differently, so each likelihood includes its Jacobian.")
+        return notes
+
+
+def compare(
+    data: Data | Fit | Sequence[Fit] | Mapping[str, Fit],
+    model: Models | None = None,
+    *,
+    workers: int | None = None,
+    client: Any = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Comparison:
+    """Set models side by side: `compare(data, ["basic", "three-beta"])`, or `compare([fit1, fit2])`.
+
+    Args:
+        data: what to fit the models to, as for `profile`; or finished fits, in a list or by label.
+        model: the models, in a list or by label.
+        workers, client, checkpoint, progress: as for `profile`.
+        options: those of `fit`. One that names a parameter applies to the models that have it.
+
+    Raises:
+        InputError: if the fits are not of the same rows.
+    """
+    running = Running(workers, client, checkpoint, progress)
+    if isinstance(data, Mapping | list | tuple):
+        if model is not None or any(value not in (None, {}, []) for value in options.values()):
+            raise InputError("Finished fits are compared as they are. To fit other models or options, give the data.")
+        return _of_fits(data)
+    if not isinstance(model, Mapping | list | tuple):
+        raise InputError('Name the models to compare, such as ["basic", "three-beta"], or give a list of fits.')
+    models = _labelled(model, catalogue.model, lambda one: one.name)
+    posed = _posed(data, models, options)  # type: ignore[arg-type]
+    cohorts = {label: one.problem.cohort for label, one in posed.items()}
+    described = _same_rows({label: describe_data(cohort) for label, cohort in cohorts.items()})
+    powers = {label: {o.name: o.power for o in one.problem.system.outputs} for label, one in posed.items()}
+    jacobians, untransformed = _jacobians(powers, described, next(iter(cohorts.values())))
+    identities = [one.identity() for one in posed.values()]
+    with running.start("compare", {key: [one[key] for one in identities] for key in identities[0]}) as runner:
+        records = runner.map(fit_model, list(posed.values()), [(number,) for number in range(len(posed))])
+    return _comparison(dict(zip(posed, records, strict=True)), described, jacobians, untransformed)
+
+
+def fit_model(posed: list[Posed], number: int) -> Record:
+    problem = posed[number].problem
+    return _record(fit_of(problem, solve(problem, start=posed[number].start)))
+
+
+def _record(fit: Fit) -> Record:
+    return {name: getattr(fit, name) for name in ("converged", "loglik", "penalized_loglik")} | {
+        "parameters": int(fit.parameters["status"].isin(["estimated", "on bound"]).sum()),
+        "effective_parameters": np.nan if fit.effective_parameters is None else fit.effective_parameters,
+        "each": fit.individuals["loglik"].tolist(),
+        "warnings": list(fit.warnings),
+    }
+
+
+def _labelled(given: Any, convert: Any, name_of: Any) -> dict[str, Any]:
+    if len(given) < 2:
+        raise InputError("There is nothing to compare. Give two models or more, or two fits or more.")
+    if isinstance(given, Mapping):
+        return {str(label): convert(one) for label, one in given.items()}
+    items = [convert(one) for one in given]
+    names = [name_of(item) for item in items]
+    labels = [
+        f"{name} ({names[: k + 1].count(name)})" if names.count(name) > 1 else name for k, name in enumerate(names)
+    ]
+    return dict(zip(labels, items, strict=True))
+
+
+def _checked_fit(fit: Any) -> Fit:
+    if not isinstance(fit, Fit):
+        raise InputError(f"A list to compare holds fits, from `fit` or `load`; got {fit!r}.")
+    return fit
+
+
+def _of_fits(given: Any) -> Comparison:
+    fits = _labelled(given, _checked_fit, lambda fit: fit.model)
+    described = _same_rows({label: fit.data for label, fit in fits.items()})
+    cohort = next((fit._origin.cohort for fit in fits.values() if fit._origin.cohort is not None), None)
+    jacobians = _jacobians({label: fit._origin.powers for label, fit in fits.items()}, described, cohort)
+    return _comparison({label: _record(fit) for label, fit in fits.items()}, described, *jacobians)
+
+
+def _posed(data: Data | Fit, models: dict[str, Model], options: dict[str, Any]) -> dict[str, Posed]:
+    shared = {key: value for key, value in options.items() if key not in _BY_PARAMETER}
+    names = {label: set(pose(data, one, **shared)[0].system.names) for label, one in models.items()}
+    anywhere, posed = set().union(*names.values()), {}
+    for label, one in models.items():
+        # A name that no model has is left in, to be refused.
+        foreign, own = anywhere - names[label], {}
+        for key in _BY_PARAMETER:
+            value = options.get(key)
+            if isinstance(value, Mapping):
+                own[key] = {name: item for name, item in value.items() if name not in foreign}
+            elif value is not None:
+                own[key] = [name for name in np.atleast_1d(value).tolist() if name not in foreign]
+        posed[label] = Posed(*pose(data, one, **shared, **own))
+    return posed
+
+
+def _same_rows(described: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    if len({data["hash"] for data in described.values()}) > 1:
+        counts = "; ".join(
+            f"{label} has {sum(data['observations'].values())} values of {data['patients']} patients"
+            for label, data in described.items()
+        )
+        raise InputError(
+            f"These fits are on different rows, so their likelihoods cannot be ranked: {counts}. Fit all to the same "
+            "data with the same selectors. Models differ in the cycles they use, so add --first-cycle or --all-cycles."
+        )
+    return next(iter(described.values()))
+
+
+def _jacobians(
+    powers: dict[str, Mapping[str, float]], described: dict[str, Any], cohort: Cohort | None
+) -> tuple[dict[str, Float[np.ndarray, " patients"]], list[str]]:
+    """Σ log g'(y) for each model and patient, over the outputs that are transformed differently; and those outputs.
+
+    A censored value contributes a probability, which no transform changes.
+    """
+    differing = [name for name in described["observations"] if len({own[name] for own in powers.values()}) > 1]
+    if not differing:
+        return dict.fromkeys(powers, np.zeros(described["patients"])), []
+    if cohort is None:
+        raise InputError("These fits transform their outputs differently, and the Jacobians need the data. Load them.")
+    rows = cohort.observations[cohort.observations["output"].isin(differing) & (cohort.observations["censor"] == 0)]
+    for row in rows[rows["value"] <= 0].head(1).itertuples():
+        raise InputError(
+            f"Patient {row.id}, time {row.time:g}: {row.output} = {row.value:g} has no finite Jacobian, so models that "
+            "transform it differently cannot be compared. Write it as censored, such as <1."
+        )
+    patient, found = pd.Index(cohort.patients).get_indexer(rows["id"]), {}
+    for label, own in powers.items():
+        power = rows["output"].map(own).to_numpy(float)
+        logs = np.log(np.where(power == 0, 1.0, power)) + (power - 1) * np.log(rows["value"].to_numpy())
+        found[label] = np.bincount(patient, logs, len(cohort.patients))
+    return found, differing
+
+
+def _comparison(
+    records: dict[str, Record], described: dict[str, Any], jacobians: dict[str, np.ndarray], untransformed: list[str]
+) -> Comparison:
+    n, table = described["patients"], pd.DataFrame(list(records.values()), pd.Index(list(records), name="model"))
+    each = pd.DataFrame({label: record["each"] + jacobians[label] for label, record in records.items()})
+    table["jacobian"] = [jacobians[label].sum() for label in records]
+    table["loglik"] += table["jacobian"]
+    table["penalized_loglik"] += table["jacobian"]
+    deviance = (-2 * table["loglik"]).where(table["converged"])
+    table["aic"], table["bic"] = (deviance + cost * table["parameters"] for cost in (2, np.log(n)))
+    table["lcva"] = (deviance / 2 + table["effective_parameters"]) / n
+    best = table["lcva"].idxmin() if table["converged"].any() else None
+    table["lcva_difference"] = table["lcva"] - table["lcva"].min()
+    spread = each.sub(each[best], axis=0).std() if best is not None else np.nan
+    table["lcva_difference_se"] = spread / np.sqrt(n)
+    table["lcva_difference_se"] = table["lcva_difference_se"].where(table["converged"])
+    everywhere = [text for text in table["warnings"].iloc[0] if all(text in own for own in table["warnings"])]
+    warnings = [
+        f"{label}: {text}" for label, own in table["warnings"].items() for text in own if text not in everywhere
+    ]
+    return Comparison(
+        About(", ".join(records), described),
+        table[[*_HEADERS, "converged"]],
+        bool(table["converged"].all()),
+        [*warnings, *everywhere],
+        best,
+        untransformed,
+    )

@@ -1,0 +1,133 @@
+"""Searching a profile along one parameter: for its maximum, and for the ends of its interval.
+
+The 95% interval holds the values at which L^P is within χ²₁(0.95) / 2 = 1.92 of its maximum.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq, minimize_scalar
+
+from il7jax._fit.derived import Z95
+from il7jax._studies.profile.axis import Axis, kinks
+from il7jax._studies.profile.sweep import Held, Point, Sweep
+
+DROP = Z95**2 / 2
+NOISE = 2e-3
+"""Two heights that differ by less may do so through the tolerance and the numerical error alone."""
+_MOST_STEPS_OUT = 10
+_WORTH_A_CLIMB = 5 * DROP
+_PROBE = 0.01  # as a share of the gap between two points
+
+
+class Piece(NamedTuple):
+    """An open end is where the search stopped, at a bound or on a plateau, with the profile still above the cut."""
+
+    lower: float
+    upper: float
+    open_below: bool
+    open_above: bool
+
+
+class _Lost(Exception):
+    """A refit failed in the middle of a search."""
+
+
+class Line:
+    """The points of a sweep that hold just `others`, apart from this axis."""
+
+    def __init__(self, sweep: Sweep, axis: Axis, others: Held) -> None:
+        self._sweep, self._axis, self._others = sweep, axis, others
+
+    @property
+    def points(self) -> list[Point]:
+        name = self._axis.name
+        own = [p for p in self._sweep.points if {k: v for k, v in p.held.items() if k != name} == self._others]
+        return sorted(own, key=self._position)
+
+    def visit(self, values: list[float]) -> list[Point]:
+        return self._sweep.visit([{**self._others, self._axis.name: value} for value in values])
+
+    def search(self) -> None:
+        """Add points until the highest is the maximum, and the outermost are under the cut if they can be."""
+        if not self.points:
+            return
+        for side in (-1, 1):
+            self._step_out(side)
+        name, corners = self._axis.name, []
+        if not self._axis.smooth:
+            ends = (self.points[end].at(name) for end in (0, -1))
+            corners = self.visit(kinks(self._sweep.base.problem, name, self._others, *ends))
+        points = self.points
+        for left, middle, right in zip([points[0], *points], points, [*points[1:], points[-1]], strict=False):
+            lower = [other for other in (left, right) if other.penalized_loglik <= middle.penalized_loglik]
+            stands_out = any(middle.penalized_loglik - other.penalized_loglik > NOISE for other in lower)
+            # A kink may be the foot of a hump that no point shows.
+            if stands_out and (len(lower) == 2 or middle in corners) and self._drop(middle) < _WORTH_A_CLIMB:
+                if self._axis.smooth:
+                    self._sweep.climb(middle)
+                else:
+                    for other in lower:
+                        self._maximise_between(middle, other)
+
+    def pieces(self, top: Point) -> list[Piece]:
+        """The interval, measured from `top`."""
+        points = self.points
+        inside = [top.penalized_loglik - point.penalized_loglik <= DROP for point in points]
+        ends = [(points[0].at(self._axis.name), True)] if points and inside[0] else []
+        for (a, a_inside), (b, b_inside) in pairwise(zip(points, inside, strict=True)):
+            if a_inside != b_inside:
+                ends.append(self._crossing(*((a, b) if a_inside else (b, a)), top))
+        if points and inside[-1]:
+            ends.append((points[-1].at(self._axis.name), True))
+        return [Piece(low[0], high[0], low[1], high[1]) for low, high in zip(ends[::2], ends[1::2], strict=True)]
+
+    def _position(self, point: Point) -> float:
+        return self._axis.position(point.at(self._axis.name))
+
+    def _drop(self, point: Point) -> float:
+        return max(other.penalized_loglik for other in self.points) - point.penalized_loglik
+
+    def _height(self, position: float) -> float:
+        for point in self.points:
+            if self._position(point) == position:
+                return point.penalized_loglik
+        [point] = self.visit([self._axis.value(position)])
+        if not point.usable:
+            raise _Lost
+        return point.penalized_loglik
+
+    def _step_out(self, side: int) -> None:
+        """Go past the outermost point while it is above the cut, in steps that double, or shrink after a failure."""
+        step = 1.1 * self._axis.step
+        for _ in range(_MOST_STEPS_OUT):
+            last = self.points[0 if side < 0 else -1]
+            position = float(np.clip(self._position(last) + side * step, *self._axis.limits))
+            if self._drop(last) > DROP or side * (position - self._position(last)) < 1e-9 * step:
+                return
+            step *= 2 if self.visit([self._axis.value(position)])[0].usable else 0.3
+
+    def _maximise_between(self, high: Point, low: Point) -> None:
+        """The profile is smooth between two kinks, so unless it rises on leaving `high`, it has no peak there."""
+        start, gap = self._position(high), self._position(low) - self._position(high)
+        try:
+            if gap and self._height(start + _PROBE * gap) > high.penalized_loglik:
+                bounds, options = sorted((start, start + gap)), {"xatol": _PROBE * abs(gap)}
+                minimize_scalar(lambda x: -self._height(x), bounds=bounds, method="bounded", options=options)
+        except _Lost:
+            return
+
+    def _crossing(self, inside: Point, outside: Point, top: Point) -> tuple[float, bool]:
+        """An end of the interval, and whether it is open because the refits next to it failed."""
+
+        def excess(position: float) -> float:
+            # The root of the drop is nearly linear in the parameter, so that two or three refits do.
+            beyond = np.sqrt(2 * max(top.penalized_loglik - self._height(position), 0.0)) - Z95
+            return 0.0 if abs(beyond) < 2e-4 else beyond
+
+        a, b = self._position(inside), self._position(outside)
+        try:
+            return self._axis.value(brentq(excess, a, b, xtol=1e-4 * abs(b - a))), False
+        except _Lost:
+            return inside.at(self._axis.name), True

@@ -1,0 +1,172 @@
+"""The points of a profile: refits with some parameters held, each started from those around it.
+
+The exact Hessian and the self-check cost four times as much as the rest of a warm refit. So a point that lies between
+*confirmed* ones that agree takes its effective parameters and its numerical correction from them.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from scipy.interpolate import RBFInterpolator
+
+from il7jax._errors import InputError
+from il7jax._fit.solve import Solution, solve
+from il7jax._studies.baseline import Baseline, failure, outcome
+from il7jax._studies.profile.axis import Axis
+from il7jax._studies.running.journal import Record
+from il7jax._studies.running.runner import Runner
+
+Held = dict[str, float]
+# The most by which confirmed neighbours may differ, in the correction and in the effective parameters.
+_AGREEMENT = (0.005, 0.25)
+_AT_A_MAXIMUM = ("converged", "not_identifiable", "not_a_maximum")
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Attributes:
+    held: the swept parameters that were held. The others were estimated.
+    correction: what the self-check adds to the log-likelihood, or NaN if it called for finer settings.
+    """
+
+    held: Held
+    confirmed: bool
+    stop_reason: str
+    values: dict[str, float]
+    status: dict[str, str]
+    loglik: float = np.nan
+    penalized_loglik: float = np.nan
+    effective_parameters: float = np.nan
+    correction: float = np.nan
+    curvature: list[list[float]] | None = None
+    error: str = ""
+
+    @property
+    def usable(self) -> bool:
+        """On a ridge the estimates are arbitrary, but the height is still the profile's."""
+        return self.stop_reason in _AT_A_MAXIMUM
+
+    def at(self, name: str) -> float:
+        return self.held[name] if name in self.held else self.values[name]
+
+
+def refit_point(base: Baseline, held: Held, starts: list[Held], curvature: list | None, confirmed: bool) -> Record:
+    """Try each start, and then the defaults, until a refit reaches a maximum."""
+    warm = replace(base.warm, curvature=None if curvature is None else np.array(curvature))
+    for start in [*starts, None]:
+        full, near = (True, None) if start is None else (confirmed, warm)
+        try:
+            found = solve(base.problem, start=start, fix=held, warm=near, confirm=full, check=full)
+        except InputError as error:
+            record = failure(error) | {"confirmed": True}
+            continue
+        correction = found.loglik - found.evaluation.loglik if found.evaluation.fidelity == base.fidelity else np.nan
+        record = _record(found, correction) | {"confirmed": full}
+        if found.stop_reason in _AT_A_MAXIMUM:
+            break
+    return record
+
+
+def _record(solution: Solution, correction: float) -> Record:
+    return outcome(solution) | {
+        "loglik": solution.loglik,
+        "penalized_loglik": solution.penalized_loglik,
+        "effective_parameters": solution.nap.effective_parameters if solution.nap else np.nan,
+        "correction": correction,
+        "curvature": None if solution.curvature is None else np.asarray(solution.curvature).tolist(),
+    }
+
+
+class Sweep:
+    """All the points so far. `origin` is the base fit."""
+
+    def __init__(self, base: Baseline, axes: Sequence[Axis], runner: Runner, confirm_all: bool) -> None:
+        self.base, self.axes, self.runner, self._confirm_all = base, axes, runner, confirm_all
+        held = {axis.name: base.solution.values[axis.name] for axis in axes if not axis.smooth}
+        self.origin = Point(held, True, **_record(base.solution, float(base.correction.sum())))
+        self._points = {_key(held): self.origin}
+
+    @property
+    def points(self) -> list[Point]:
+        return [point for point in self._points.values() if point.usable]
+
+    def highest(self) -> Point:
+        return max(self.points or [self.origin], key=lambda point: point.penalized_loglik)
+
+    def visit(self, places: Sequence[Held], confirm: bool = False) -> list[Point]:
+        """The points at these places. The new ones are refitted side by side, from the points known before."""
+        new = [held for held in places if _key(held) not in self._points or confirm > self[held].confirmed]
+        lenders = [None if confirm or self._confirm_all else self._lend(held) for held in new]
+        jobs = [(held, *self._starts(held), lent is None) for held, lent in zip(new, lenders, strict=True)]
+        for held, lent, record in zip(new, lenders, self.runner.map(refit_point, self.base, jobs), strict=True):
+            point = Point(held, **record)
+            if lent is not None and not point.confirmed:
+                sums = {name: getattr(point, name) + lent[0] for name in ("loglik", "penalized_loglik")}
+                point = replace(point, correction=lent[0], effective_parameters=lent[1], **sums)
+            self._points[_key(held)] = point
+        return [self[held] for held in places]
+
+    def __getitem__(self, held: Held) -> Point:
+        return self._points[_key(held)]
+
+    def climb(self, point: Point) -> Point:
+        """Refit from a point with the smooth swept parameters free. Returns the higher of the two."""
+        held = {axis.name: point.at(axis.name) for axis in self.axes if not axis.smooth}
+        if held == point.held:
+            return point
+        job = held, [self._free(point.values)], point.curvature, True
+        peak = Point(held, **self.runner.map(refit_point, self.base, [job])[0])
+        if not (peak.usable and peak.penalized_loglik > point.penalized_loglik):
+            return point
+        # Several peaks may hold the same parameters, so each is filed under where it ended.
+        self._points["peak", *(peak.at(axis.name) for axis in self.axes)] = peak
+        return peak
+
+    def offsets(self, points: Sequence[Point], held: Mapping[str, float]) -> Float[np.ndarray, "points axes"]:
+        """From a place to each point, in steps, along the axes that the place holds."""
+        axes = [axis for axis in self.axes if axis.name in held]
+        rows = [[(a.position(point.at(a.name)) - a.position(held[a.name])) / a.step for a in axes] for point in points]
+        return np.array(rows).reshape(len(points), len(axes))
+
+    def _free(self, values: Mapping[str, float]) -> Held:
+        return {name: values[name] for name in self.base.problem.free}
+
+    def _starts(self, held: Held) -> tuple[list[Held], Any]:
+        """A spline through the estimates around a place, then the nearest estimates; and the nearest curvature."""
+        system, points = self.base.problem.system, self.points or [self.origin]
+        offsets = self.offsets(points, held)
+        order = np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")[: 4 ** len(held)]
+        nearest, known = points[order[0]], np.array([system.working(points[k].values) for k in order])
+        try:
+            x = RBFInterpolator(offsets[order], known, kernel="cubic", smoothing=1e-7)(0 * offsets[:1])[0]
+        except (ValueError, np.linalg.LinAlgError):  # too few points, or all in a line
+            return [self._free(nearest.values)], nearest.curvature
+        low, high = np.array([scale.bounds for scale in system.scales]).T
+        moves = np.array([nearest.status[name] != "not estimated" for name in system.names]) & (low < x) & (x < high)
+        moves &= (low < known[0]) & (known[0] < high)
+        guess = system.natural(np.where(moves, x, known[0]))
+        return [self._free(guess), self._free(nearest.values)], nearest.curvature
+
+    def _lend(self, held: Held) -> tuple[float, float] | None:
+        """The correction and the effective parameters at a place, if confirmed points surround it and agree."""
+        points = [point for point in self._points.values() if point.confirmed]
+        offsets = self.offsets(points, held)
+        distances, around = np.linalg.norm(offsets, axis=1), set()
+        for signs in product((-1, 1), repeat=len(held)):
+            beyond = np.flatnonzero((offsets * signs >= 0).all(1))
+            if not len(beyond):
+                return None
+            around.add(int(beyond[np.argmin(distances[beyond])]))
+        chosen = sorted(around)
+        lent = np.array([[points[k].correction, points[k].effective_parameters] for k in chosen])
+        if not (np.ptp(lent, axis=0) <= _AGREEMENT).all():
+            return None
+        return tuple(np.average(lent, axis=0, weights=1 / (distances[chosen] + 1e-12)).tolist())
+
+
+def _key(held: Held) -> tuple:
+    return tuple(sorted(held.items()))

@@ -1,0 +1,90 @@
+"""Refits on Dask workers. Dask does the scheduling, and runs again what a lost worker held."""
+
+import logging
+import pickle
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import lru_cache
+from importlib.util import find_spec
+from typing import Any
+
+from il7jax._errors import InputError
+from il7jax._results.files import versions
+from il7jax._studies.running.journal import Record
+
+Task = Callable[..., Record]
+"""A pure function of a study's context and a job's JSON arguments."""
+_WORKER_ENVIRONMENT = {"IL7JAX_THREADS": "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+_LOOPBACK = "127.0.0.1"
+
+
+def require_dask() -> None:
+    if find_spec("distributed") is None:
+        raise InputError('Workers need Dask. Install it with `pip install "dask[distributed]"`, or run without them.')
+
+
+@contextmanager
+def connected(workers: int | None, client: Any) -> Iterator[Any]:
+    """A client of new local workers, of the scheduler at an address, or the caller's own, which stays open."""
+    from distributed import Client, LocalCluster
+
+    if workers is not None:
+        private = f"{_LOOPBACK}:0"
+        cluster = LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host=_LOOPBACK,
+            dashboard_address=None,
+            worker_dashboard_address=private,
+            scheduler_kwargs={"dashboard_address": private},
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+            env=_WORKER_ENVIRONMENT,
+        )
+        with cluster, Client(cluster, set_as_default=False) as own:
+            yield own
+    elif isinstance(client, str):
+        try:
+            own = Client(client, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"No Dask scheduler answers at {client}: {error}. Check the address.") from error
+        with own:
+            yield own
+    else:
+        yield client
+
+
+def completed(client: Any, task: Task, context: Any, jobs: Mapping[str, Sequence]) -> Iterator[tuple[str, Record]]:
+    """Each job's key and record, as they finish."""
+    import cloudpickle
+    from distributed import KilledWorker, as_completed
+    from distributed.client import FutureCancelledError
+
+    # The context is a task's result and not scattered data, so that the scheduler can restore it if its holder dies.
+    packed = client.submit(bytes, cloudpickle.dumps(context), pure=False)
+    ours = versions()["il7jax"]
+    keys = {client.submit(_work, task, packed, ours, list(job), pure=False): key for key, job in jobs.items()}
+    try:
+        for future in as_completed(keys, loop=client.loop):
+            yield keys[future], future.result()
+    except (KilledWorker, FutureCancelledError) as error:
+        raise InputError(
+            f"The cluster gave up a refit: {error} Check that its scheduler is running and that its workers have "
+            "il7jax and enough memory, then run this again."
+        ) from error
+    finally:
+        if client.status == "running":
+            client.cancel([packed, *keys])
+
+
+def _work(task: Task, packed: bytes, version: str, job: Sequence) -> Record:
+    if (theirs := versions()["il7jax"]) != version:
+        raise InputError(f"A worker has il7jax {theirs}, and this is {version}. Install the same on both.")
+    return task(_unpacked(packed, threading.get_ident()), *job)
+
+
+@lru_cache(maxsize=16)
+def _unpacked(packed: bytes, thread: int) -> Any:
+    """Each thread has its own context, because a likelihood keeps the time grid that it last used."""
+    return pickle.loads(packed)

@@ -1,0 +1,107 @@
+"""Finished refits on disk, so that a run that was stopped can carry on.
+
+`run.json` says what is being computed. `refits.jsonl` has a line for each refit, behind a checksum of that line.
+"""
+
+import json
+import os
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from il7jax._errors import InputError, WriteError
+from il7jax._results.files import PathLike, jsonable
+
+Record = dict[str, Any]
+_ABOUT, _DRAFT, _REFITS, _LOCK = _FILES = "run.json", "run.draft", "refits.jsonl", "lock"
+
+
+class Journal:
+    """The records so far, by key. Without a folder they are only in memory."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self._file = folder / _REFITS if folder else None
+        lines = self._file.read_bytes().split(b"\n") if self._file and self._file.exists() else []
+        self.records: dict[str, Record] = dict(
+            json.loads(line[8:]) for line in lines if line[8:] and line[:8] == _checksum(line[8:])
+        )
+
+    def add(self, key: str, record: Record) -> None:
+        text = json.dumps([key, record]).encode()
+        # Read back, so that a fresh record and a resumed one cannot differ.
+        self.records[key] = json.loads(text)[1]
+        if self._file is not None:
+            with _writing(self._file.parent), self._file.open("ab") as file:
+                # The newline comes first, to end whatever a killed run left half written.
+                file.write(b"\n" + _checksum(text) + text)
+                file.flush()
+                os.fsync(file.fileno())
+
+
+@contextmanager
+def opened(path: PathLike | None, identity: Mapping[str, Any]) -> Iterator[Journal]:
+    """The journal in a folder, locked against other runs. One of a run with another `identity` is refused."""
+    if path is None:
+        yield Journal(None)
+        return
+    folder = Path(path)
+    lock = FileLock(folder / _LOCK, timeout=0)
+    with _writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        # Network file systems leave hidden files of their own.
+        if any(entry.name not in _FILES and not entry.name.startswith(".") for entry in folder.iterdir()):
+            raise InputError(f"{folder} holds other files, which are left alone. Keep the refits in another folder.")
+        try:
+            lock.acquire()
+        except Timeout:
+            raise InputError(f"Another run is using {folder}. Wait for it, or choose another folder.") from None
+    try:
+        with _writing(folder):
+            _claim(folder, json.loads(json.dumps(jsonable(identity))))
+            journal = Journal(folder)
+        yield journal
+    finally:
+        lock.release()
+
+
+def discard(path: PathLike, only_if_empty: bool = False) -> None:
+    """Remove a journal that is no longer needed, unless another run has it open."""
+    folder = Path(path)
+    if not (folder / _ABOUT).exists() or (only_if_empty and (folder / _REFITS).exists()):
+        return
+    with suppress(OSError):
+        with FileLock(folder / _LOCK, timeout=0):
+            for name in (_REFITS, _ABOUT):
+                (folder / name).unlink(missing_ok=True)
+        (folder / _LOCK).unlink(missing_ok=True)
+        folder.rmdir()
+
+
+def _claim(folder: Path, identity: dict[str, Any]) -> None:
+    if not (folder / _REFITS).exists():
+        (folder / _DRAFT).write_text(json.dumps(identity, indent=1), encoding="utf-8")
+        (folder / _DRAFT).replace(folder / _ABOUT)
+        return
+    cure = f"Repeat that run exactly, choose another folder, or delete {folder} to start afresh."
+    try:
+        before = dict(json.loads((folder / _ABOUT).read_bytes()))
+    except (FileNotFoundError, ValueError, TypeError):
+        raise InputError(f"{folder} holds refits but no record of their run. Delete it to start afresh.") from None
+    if differing := [name for name in identity if before.get(name) != identity[name]]:
+        raise InputError(f"{folder} holds the refits of a run that differs in: {', '.join(differing)}. {cure}")
+
+
+def _checksum(text: bytes) -> bytes:
+    return b"%08x" % zlib.crc32(text)
+
+
+@contextmanager
+def _writing(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise WriteError(f"Cannot keep refits in {folder}: {error.strerror}. Make room, or choose another.") from error

@@ -1,0 +1,43 @@
+"""How far a long run has come, on standard error."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+Report = Callable[[int, int], None]
+"""Takes the numbers of refits done and planned."""
+_SECONDS_BETWEEN_LINES = 20.0
+
+
+@contextmanager
+def reporting(title: str, shown: bool) -> Iterator[Report]:
+    """A bar on a terminal, and a line now and then in a log."""
+    if not shown:
+        yield lambda done, planned: None
+    elif not sys.stderr.isatty():
+        yield _Log(title).report
+    else:
+        columns = TextColumn(title), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn(), TextColumn("left")
+        with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+            task = bar.add_task(title, total=None)
+            yield lambda done, planned: bar.update(task, completed=done, total=planned)
+
+
+class _Log:
+    def __init__(self, title: str) -> None:
+        self._title, self._last = title, time.monotonic()
+        self._first: tuple[float, int] | None = None
+
+    def report(self, done: int, planned: int) -> None:
+        now = time.monotonic()
+        # The pace is counted from the first refit, which leaves out compilation and what an earlier run did.
+        self._first = began, before = self._first or (now, done)
+        if now - self._last >= _SECONDS_BETWEEN_LINES and before < done < planned:
+            left = timedelta(seconds=round((now - began) / (done - before) * (planned - done)))
+            print(f"{self._title}: {done} of {planned} refits, {left} left", file=sys.stderr, flush=True)
+            self._last = now

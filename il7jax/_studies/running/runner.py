@@ -1,0 +1,82 @@
+"""The one way in which every study runs its refits: here or on workers, each written down as it finishes."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from il7jax._errors import InputError
+from il7jax._results.files import PathLike, versions
+from il7jax._studies.running import cluster, journal
+from il7jax._studies.running.journal import Journal, Record
+from il7jax._studies.running.progress import Report, reporting
+
+
+def whole_number(option: str, value: Any, least: int, most: int | None = None) -> int:
+    if not isinstance(value, Integral) or value < least or (most is not None and value > most):
+        allowed = f", {least} or more" if most is None else f" from {least} to {most}"
+        raise InputError(f"{option} must be a whole number{allowed}; got {value}.")
+    return int(value)
+
+
+@dataclass(frozen=True)
+class Running:
+    """Where refits run and where they are kept. `il7jax.profile` says what each option means."""
+
+    workers: int | None
+    client: Any
+    checkpoint: PathLike | None
+    progress: bool
+
+    def __post_init__(self) -> None:
+        if self.workers is not None:
+            whole_number("--workers", self.workers, 1)
+            if self.client is not None:
+                raise InputError("Give --workers or --scheduler (in Python, `workers` or `client`), not both.")
+        if not (self.client is None or isinstance(self.client, str) or hasattr(self.client, "submit")):
+            raise InputError(f"`client` must be a dask.distributed.Client or an address; got {self.client!r}.")
+        if self.distributed:
+            cluster.require_dask()
+
+    @property
+    def distributed(self) -> bool:
+        return self.workers is not None or self.client is not None
+
+    @contextmanager
+    def start(self, study: str, identity: Mapping[str, Any]) -> Iterator["Runner"]:
+        """`identity` holds, by name, all that the refits depend on besides their own arguments."""
+        identity = {"command": study, **identity, "versions": {name: versions()[name] for name in ("il7jax", "jax")}}
+        with ExitStack() as stack:
+            kept = stack.enter_context(journal.opened(self.checkpoint, identity))
+            client = stack.enter_context(cluster.connected(self.workers, self.client)) if self.distributed else None
+            yield Runner(kept, client, stack.enter_context(reporting(study, self.progress)))
+
+
+class Runner:
+    def __init__(self, kept: Journal, client: Any, report: Report) -> None:
+        self._journal, self._client, self._report = kept, client, report
+        self._done = self._planned = 0
+
+    def expect(self, refits: int) -> None:
+        """Count on so many more, for the time left, if they will not be asked for at once."""
+        self._planned = max(self._planned, self._done + refits)
+
+    def map(self, task: cluster.Task, context: Any, jobs: Sequence[Sequence]) -> list[Record]:
+        """`task(context, *job)` for each job, in order."""
+        keys = [hashlib.sha256(json.dumps([task.__name__, job]).encode()).hexdigest()[:24] for job in jobs]
+        left = {key: job for key, job in zip(keys, jobs, strict=True) if key not in self._journal.records}
+        self.expect(len(jobs))
+        self._done += len(jobs) - len(left)
+        if self._client is None or not left:
+            finished: Any = ((key, task(context, *job)) for key, job in left.items())
+        else:
+            finished = cluster.completed(self._client, task, context, left)
+        with closing(finished):
+            for key, record in finished:
+                self._journal.add(key, record)
+                self._done += 1
+                self._report(self._done, self._planned)
+        return [self._journal.records[key] for key in keys]
