@@ -9,7 +9,7 @@ from typer import Exit, Option
 
 import il7jax
 from il7jax._cli.app import command
-from il7jax._cli.options import Estimation, ModelName, Source, Texts, listed, number
+from il7jax._cli.options import Changes, Estimation, ModelName, Source, Texts, listed, number, numbers
 from il7jax._cli.output import INTERRUPTED, NOT_CONVERGED, Destination, say
 from il7jax._errors import InputError
 
@@ -134,3 +134,90 @@ def compare(
     else:
         fits = {folder: il7jax.load(folder) for folder in folders}
         refits.run(il7jax.compare, fits, **estimation.options(), **source.selectors())
+
+
+@command
+def crossval(
+    source: Source,
+    estimation: Estimation,
+    refits: Refits,
+    model: ModelName = None,
+    earlier: Earlier = None,
+    folds: Annotated[int | None, Option(metavar="K", help="By default each patient is left out in turn.")] = None,
+    strata: Strata = None,
+    seed: Seed = 0,
+) -> None:
+    """Cross-validate over patients by refitting, beside LCVa.
+
+    Example: il7jax crossval visits.csv --folds 10 --out folds
+    """
+    given = _given(source, estimation, model, earlier)
+    refits.run(il7jax.crossval, **given, folds=folds, strata=listed(strata), seed=seed)
+
+
+@command
+def bootstrap(
+    source: Source,
+    estimation: Estimation,
+    refits: Refits,
+    model: ModelName = None,
+    earlier: Earlier = None,
+    replicates: Replicates = 200,
+    strata: Strata = None,
+    seed: Seed = 0,
+) -> None:
+    """Resample patients and refit, for percentile intervals.
+
+    Example: il7jax bootstrap --from run1 --replicates 1000 --workers 4 --out run1/bootstrap
+    """
+    given = _given(source, estimation, model, earlier)
+    refits.run(il7jax.bootstrap, **given, replicates=replicates, strata=listed(strata), seed=seed)
+
+
+@command
+def recover(
+    source: Source,
+    estimation: Estimation,
+    refits: Refits,
+    model: ModelName = None,
+    earlier: Earlier = None,
+    params: Annotated[
+        str | None, Option(metavar="P", help="The truth: paper (the default), a fit's folder or a JSON file.")
+    ] = None,
+    changes: Changes = None,
+    patients: Annotated[Texts, Option(metavar="N,N", help="Trial sizes. The default is the design's.")] = None,
+    null: Annotated[Texts, Option(metavar="N=V", help="The value that means no effect, if it is not 0.")] = None,
+    replicates: Replicates = 100,
+    seed: Seed = 0,
+) -> None:
+    """Simulate and refit many times: bias, RMSE, coverage and power. The design is DATA's, or else the IL-7 trials'.
+
+    Example: il7jax recover --set beta_cycle=-0.05 --patients 64,128 --replicates 300 --out power
+    """
+    from il7jax._fit.parameters import resolve
+
+    sizes = [number("--patients", text) for text in listed(patients) or ()]
+    before = il7jax.load(earlier, model) if earlier else None
+    chosen = resolve(params or before or "paper", model).model
+    design = source.cohort(chosen, optional=True)
+    options = estimation.options() | source.selectors() | {"earlier": before, "replicates": replicates, "seed": seed}
+    options |= {"params": params, "truth": numbers("--set", changes), "null": numbers("--null", null)}
+    whole = [int(size) if size.is_integer() else size for size in sizes]
+    refits.run(il7jax.recover, design or before, chosen, patients=whole, **options)
+
+
+@command
+def posterior(
+    source: Source,
+    estimation: Estimation,
+    refits: Refits,
+    model: ModelName = None,
+    earlier: Earlier = None,
+    draws: Annotated[int, Option(metavar="N", help="How many to propose.")] = 2000,
+    seed: Seed = 0,
+) -> None:
+    """Check the normal approximation by importance resampling from the exact posterior.
+
+    Example: il7jax posterior --from run1 --draws 4000 --out run1/posterior
+    """
+    refits.run(il7jax.posterior, **_given(source, estimation, model, earlier), draws=draws, seed=seed)

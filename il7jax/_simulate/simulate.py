@@ -48,7 +48,7 @@ def simulate(
         count = trials.PATIENTS if patients is None else patients
         if not (isinstance(count, Integral) and 1 <= count <= _MOST_PATIENTS):
             raise InputError(f"--patients must be a whole number from 1 to {_MOST_PATIENTS}; got {count}.")
-        if given.model.schema is not SCHEMA or given.model.covariates or (system := given.system()).terms:
+        if given.model.schema != SCHEMA or given.model.covariates or (system := given.system()).terms:
             raise InputError(
                 "The trials' design is for IL-7 models without covariates. Give times and doses with --design TABLE."
             )

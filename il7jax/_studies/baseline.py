@@ -6,12 +6,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from il7jax._errors import InputError
 from il7jax._fit.problem import Problem
 from il7jax._fit.result import describe_data
 from il7jax._fit.solve import Solution, solve
+from il7jax._fit.tables import parameter_table
 from il7jax._fit.verdict import fit_warnings
 from il7jax._likelihood.likelihood import Fidelity
 from il7jax._studies.running.journal import Record
@@ -75,6 +77,12 @@ class Baseline:
 
     def about(self) -> About:
         return About(self.problem.declared.name, describe_data(self.problem.cohort))
+
+    def parameters(self) -> pd.DataFrame:
+        return parameter_table(self.problem, self.solution)
+
+    def estimated(self) -> list[str]:
+        return [name for name, status in self.solution.status.items() if status in ("estimated", "on bound")]
 
     def reweighted(self, weights: Float[np.ndarray, " patients"]) -> Solution:
         """The fit in which each patient counts so many times. If the short way fails, it goes the long way."""

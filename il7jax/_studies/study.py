@@ -9,11 +9,19 @@ import numpy as np
 import pandas as pd
 
 from il7jax._data.cohort import describe_counts
+from il7jax._errors import InputError
 from il7jax._results import style
 from il7jax._results.files import jsonable
 from il7jax._results.result import Result
+from il7jax._studies.running.journal import Record
 
-INTERVAL_HEADERS = {"lower": "2.5%", "upper": "97.5%", "nap_lower": "NAP 2.5%", "nap_upper": "NAP 97.5%"}
+INTERVAL_HEADERS = {
+    "lower": "2.5%",
+    "upper": "97.5%",
+    "nap_sd": "NAP sd",
+    "nap_lower": "NAP 2.5%",
+    "nap_upper": "NAP 97.5%",
+}
 
 
 class About(NamedTuple):
@@ -50,3 +58,44 @@ def failures(reasons: Iterable[str], what: str, consequence: str) -> list[str]:
     total, _ = counts.total(), counts.pop("converged", 0)
     kinds = ", ".join(f"{count} {reason.replace('_', ' ')}" for reason, count in sorted(counts.items()))
     return [f"{counts.total()} of {total} {what} failed ({kinds}). {consequence}"] if counts else []
+
+
+def estimates_table(records: Sequence[Record], names: Sequence[str], index: str) -> pd.DataFrame:
+    """A row for each refit: why it stopped, and its estimates if it converged and its data could give them."""
+    rows = [
+        {name: record["values"][name] for name in names if record["status"][name] != "not estimated"}
+        if record["stop_reason"] == "converged"
+        else {}
+        for record in records
+    ]
+    table = pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name=index), list(names), float)
+    return table.assign(stop_reason=[record["stop_reason"] for record in records])
+
+
+def histograms(ax: Any, draws: pd.DataFrame, table: pd.DataFrame, interval: str) -> np.ndarray:
+    """A panel for each row of `table`: the draws, their interval and the NAP's."""
+    columns = min(len(table), 4)
+    axes = style.panels(ax, -(-len(table) // columns), columns, size=(max(2.4, 6.4 / columns), 1.9))
+    if len(axes) < len(table):
+        raise InputError(f"This figure has {len(table)} panels. Give as many Axes, or none.")
+    for panel, (name, row) in zip(axes, table.iterrows(), strict=False):
+        tallest = panel.hist(draws[name].dropna(), 25, color=style.SKY)[0].max() or 1
+        panel.axvline(row["estimate"], color=style.GREY, linewidth=1, label="Estimate")
+        panel.plot(row[["lower", "upper"]], [1.1 * tallest] * 2, "|-", color=style.BLUE, label=interval)
+        panel.plot(row[["nap_lower", "nap_upper"]], [1.25 * tallest] * 2, "|-", color=style.ORANGE, label="95% NAP")
+        panel.set_yticks([])
+        panel.locator_params(axis="x", nbins=4)
+        panel.tick_params(labelsize=8)
+        style.label(panel, style.with_unit(str(name), row["unit"]))
+    for panel in axes[len(table) :]:
+        panel.set_visible(False)
+    axes[0].figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    return axes
+
+
+def beside_nap(fitted: pd.DataFrame, draws: pd.DataFrame) -> pd.DataFrame:
+    """The draws' sd and percentile interval beside the fit's own, for each parameter that has draws."""
+    nap = fitted.loc[draws.columns]
+    own = {"sd": draws.std(), "lower": draws.quantile(0.025), "upper": draws.quantile(0.975)}
+    table = pd.concat([nap["estimate"], pd.DataFrame(own), nap[list(own)].add_prefix("nap_"), nap["unit"]], axis=1)
+    return table.rename_axis("parameter")

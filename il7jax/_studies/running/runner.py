@@ -14,6 +14,8 @@ from il7jax._studies.running import cluster, journal
 from il7jax._studies.running.journal import Journal, Record
 from il7jax._studies.running.progress import Report, reporting
 
+MOST_REFITS = 1_000_000
+
 
 def whole_number(option: str, value: Any, least: int, most: int | None = None) -> int:
     if not isinstance(value, Integral) or value < least or (most is not None and value > most):

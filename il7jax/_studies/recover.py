@@ -1,0 +1,264 @@
+"""`recover`: simulate cohorts from known parameters, and fit each as a user would, from the default starts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from il7jax._data.cohort import Cohort
+from il7jax._data.store import write_csv
+from il7jax._errors import InputError, unknown
+from il7jax._fit.data import Data, read
+from il7jax._fit.driver import pose
+from il7jax._fit.parameters import Parameters, Params, resolve
+from il7jax._fit.problem import Problem, variant
+from il7jax._fit.result import Fit, describe_data
+from il7jax._fit.settings import Settings
+from il7jax._fit.solve import solve
+from il7jax._fit.tables import parameter_table
+from il7jax._il7 import trials
+from il7jax._model.model import Model
+from il7jax._results import style
+from il7jax._results.files import PathLike
+from il7jax._simulate.simulate import simulate
+from il7jax._studies.baseline import Posed, failure
+from il7jax._studies.running.journal import Record
+from il7jax._studies.running.runner import MOST_REFITS, Running, whole_number
+from il7jax._studies.study import About, Study, failures
+
+_COLUMNS = ["estimate", "sd", "lower", "upper"]
+_SHOWN = {"bias": "bias", "rmse": "RMSE", "coverage": "coverage", "power": "power"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Recovery(Study):
+    """Attributes:
+    table: a row for each trial size and parameter, on the natural scale. Each `_se` is a Monte Carlo error. `sd` is
+        the estimates' own, and `nap_sd` the root mean square of those that the fits reported. `coverage` is the share
+        of 95% NAP intervals that hold the truth, and `power` the share that exclude `null`. An estimate on its bound
+        counts as an interval of no width.
+    replicates: every cohort's estimates and intervals, and the `seed` with which `simulate` makes it again.
+    """
+
+    kind = "recover"
+    replicates: pd.DataFrame
+    source: str
+    seed: int
+    cohorts: int
+    failed: int
+
+    def to_dict(self) -> dict[str, Any]:
+        sizes = [
+            {"patients": size, "parameters": rows.droplevel(0).to_dict("index")}
+            for size, rows in self.table.groupby(level=0)
+        ]
+        return self._record(truth=self.source, replicates=self.cohorts, failed=self.failed, seed=self.seed, sizes=sizes)
+
+    def plot(self, ax: Any = None) -> Any:
+        names, sizes = (self.table.index.unique(level) for level in ("parameter", "patients"))
+        count = 3 if self.table["power"].notna().any() else 2
+        axes = style.panels(ax, 1, count, size=(3.1, 1.6 + 0.16 * len(names) * (1 + len(sizes))), sharey=True)
+        for number, size in enumerate(sizes):
+            rows, y = (
+                self.table.loc[size].reindex(names),
+                np.arange(len(names)) + 0.6 * (number + 0.5) / len(sizes) - 0.3,
+            )
+            for panel, name, unit in zip(axes, ("bias", "coverage", "power"), (rows["sd"], 1, 1), strict=False):
+                x, error = rows[name] / unit, 2 * rows[f"{name}_se"] / unit
+                panel.errorbar(x, y, xerr=error, fmt="o", markersize=4, label=f"{size} patients")
+        titles = "Bias, in sds of the estimate", "Coverage of the 95% interval", "Power"
+        for panel, title, goal in zip(axes, titles, (0, 0.95, 0.8), strict=False):
+            panel.axvline(goal, color=style.GREY, linewidth=1)
+            style.label(panel, title)
+        axes[0].set_yticks(range(len(names)), map(style.literal, names))
+        axes[0].set_ylim(len(names) - 0.5, -0.5)
+        legend = {"loc": "outside upper center", "ncols": 4, "title": "Bars are two Monte Carlo errors"}
+        axes[0].figure.legend(*axes[0].get_legend_handles_labels(), frameon=False, **legend)
+        return self._marked(axes)
+
+    def _heading(self) -> list[str]:
+        return [
+            f"Recovery of model {self.about.model}: {self.cohorts} synthetic cohorts a size, {self.failed} failed",
+            f"The truth is {self.source}.",
+            *(f"In the first cohort, {sentence}" for sentence in self.about.data["left_out"]),
+        ]
+
+    def _tables(self) -> Mapping[str, pd.DataFrame]:
+        shown = self.table[["truth", "mean", "sd", "nap_sd", "used"]].rename(columns={"nap_sd": "NAP sd"})
+        for name, header in _SHOWN.items():
+            pairs = zip(self.table[name], self.table[f"{name}_se"], strict=True)
+            shown[header] = [f"{value:.3g} ± {error:.2g}" if np.isfinite(value) else "-" for value, error in pairs]
+        return {f"{size} patients": rows.droplevel(0) for size, rows in shown.groupby(level=0)}
+
+    def _notes(self) -> list[str]:
+        nulls = self.table["null"].dropna().droplevel(0)
+        own = "".join(f"; {value:g} for {name}" for name, value in nulls[nulls != 0].to_dict().items())
+        return [
+            f"± is a Monte Carlo standard error. Seed {self.seed}.",
+            f"Power is the share of 95% intervals that exclude the null value (0{own}).",
+        ]
+
+    def _write(self, folder: Path) -> None:
+        super()._write(folder)
+        write_csv(self.replicates, folder / "replicates.csv")
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """What is simulated, and how it is fitted. With no `design` it is that of the IL-7 trials."""
+
+    simulated: Model
+    truth: dict[str, float]
+    design: Cohort | None
+    fitted: Model
+    settings: Settings
+
+    def problem(self, patients: int, seed: int) -> Problem:
+        size: dict[str, Any] = (
+            {"patients": patients} if self.design is None else {"design": _sized(self.design, patients)}
+        )
+        cohort = simulate(self.simulated, self.truth, seed=seed, device=self.settings.device, **size)
+        return Problem(self.fitted, cohort, self.settings)
+
+
+def recover(
+    data: Data | Fit | None = None,
+    model: str | Model | None = None,
+    *,
+    params: Params | None = None,
+    truth: Mapping[str, float] | None = None,
+    patients: int | Sequence[int] | None = None,
+    null: Mapping[str, float] | None = None,
+    replicates: int = 100,
+    seed: int = 0,
+    workers: int | None = None,
+    client: Any = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Recovery:
+    """Simulate and refit many times, for bias, RMSE, the coverage of the NAP's intervals, and power.
+
+    Args:
+        data: a table whose times, doses and covariates to simulate on; or a fit, for its rows, estimates and options.
+            The default is the IL-7 trials' design, with their retreatment rule.
+        model, workers, client, checkpoint, progress, options: as for `profile`.
+        params: the true values, as for `simulate`. The default is the fit in `data`, or else "paper".
+        truth: values that replace those in `params`. The fits hold a fixed parameter at its true value, unless `fix`
+            says otherwise.
+        patients: one trial size or several. A table's patients are repeated, or thinned evenly, to make the number.
+        null: the value that means no effect, by parameter. It is 0 for those that may be 0, such as the betas.
+        replicates: how many cohorts of each size.
+        seed: the same seed gives the same cohorts, wherever they run.
+    """
+    running = Running(workers, client, checkpoint, progress)
+    count, seed = whole_number("--replicates", replicates, 2, MOST_REFITS), whole_number("--seed", seed, 0)
+    earlier = options.pop("earlier", data if isinstance(data, Fit) else None)
+    given = resolve((earlier or "paper") if params is None else params, model, truth)
+    design = None if data is None else data.cohort if isinstance(data, Fit) else read(data, given.model)
+    experiment = _experiment(given, design, earlier or given.fit, options)
+    usual = len(design.patients) if design else trials.PATIENTS
+    asked = [usual] if patients is None else [patients] if isinstance(patients, Integral) else patients
+    sizes = sorted({whole_number("--patients", size, 2) for size in asked or [usual]})  # type: ignore[union-attr]
+    jobs = [(size, _seed_of(seed, size, number)) for size in sizes for number in range(count)]
+    first = experiment.problem(*jobs[0])
+    if not first.free:
+        raise InputError("No parameter is estimated, so there is nothing to recover. Fix fewer.")
+    nulls = _nulls(first, null or {})
+    identity = Posed(first, {}).identity() | {"seed": seed, "truth": experiment.truth}
+    with running.start("recover", identity) as runner:
+        records = runner.map(fit_simulated, experiment, jobs)
+    found = _replicates(jobs, records, first.free)
+    table = _summarise(found, experiment.truth, nulls)
+    reasons = [record["stop_reason"] for record in records]
+    failed = len(reasons) - reasons.count("converged")
+    warnings = failures(reasons, "fits", "The table is of the rest, and may flatter the method.")
+    warnings += list(dict.fromkeys(record["error"] for record in records if "error" in record))[:1]
+    source = given.source + "".join(f", with {name} = {value:g}" for name, value in (truth or {}).items())
+    about = About(given.model.name, describe_data(first.cohort))
+    return Recovery(about, table, not failed, warnings, found, source, seed, count, failed)
+
+
+def fit_simulated(experiment: Experiment, patients: int, seed: int) -> Record:
+    try:
+        problem = experiment.problem(patients, seed)
+        found = solve(problem)
+    except InputError as error:
+        return failure(error)
+    table = parameter_table(problem, found)
+    for end in ("lower", "upper"):
+        table[end] = table[end].mask(table["status"] == "on bound", table["estimate"])
+    return {"stop_reason": found.stop_reason, "parameters": table[_COLUMNS].to_dict("index") if found.converged else {}}
+
+
+def _experiment(given: Parameters, design: Cohort | None, earlier: Fit | None, options: dict[str, Any]) -> Experiment:
+    # One simulation from the source itself refuses what it cannot give, such as a parameter that a fit lacks.
+    trial = simulate(given.model, given.fit or given.known, seed=0, design=design, fix=given.known)
+    posed = pose(trial, given.model, earlier, **options)[0]
+    simulated, system = variant(given.model, given.settings()), given.problem(trial, first_cycle=False).system
+    values = {name: given.known.get(name, posed.values.get(name, 0.0)) for name in system.names}
+    values |= {
+        p.name: p.start for p in system.parameters if p.fixed and p.start is not None and p.name not in given.known
+    }
+    held = {name: values[name] for name in posed.system.names if name in values and name not in posed.free}
+    settings = posed.settings.changed(fix=held | dict(options.get("fix") or {}))
+    return Experiment(simulated, values, design, given.model, settings)
+
+
+def _seed_of(seed: int, patients: int, number: int) -> int:
+    """Of 14 digits, so that a spreadsheet keeps every digit."""
+    return int(np.random.default_rng([seed, patients, number]).integers(10**14))
+
+
+def _sized(design: Cohort, patients: int) -> Cohort:
+    """A design with so many patients, taken evenly from this one's."""
+    if patients == len(design.patients):
+        return design
+    taken = np.array(design.patients)[np.arange(patients) * len(design.patients) // patients]
+    seats = pd.DataFrame({"id": taken, "seat": [f"{number:07}" for number in range(patients)]})
+    tables = [
+        seats.merge(table, on="id").pipe(lambda rows: rows.assign(id=rows["seat"]).drop(columns="seat"))
+        for table in (design.observations, design.doses, design.covariates)
+    ]
+    return replace(design, observations=tables[0], doses=tables[1], covariates=tables[2], synthetic=False)
+
+
+def _nulls(problem: Problem, given: Mapping[str, float]) -> dict[str, float]:
+    parameters = {p.name: p for p in problem.system.parameters if p.name in problem.free}
+    for name in given.keys() - parameters.keys():
+        raise unknown("estimated parameter for --null:", name, parameters)
+    zeros = {name: 0.0 for name, p in parameters.items() if p.scale in ("plain", "nonnegative", "correlation")}
+    return zeros | {name: parameters[name].checked(value) for name, value in given.items()}
+
+
+def _replicates(jobs: list[tuple[int, int]], records: list[Record], names: Sequence[str]) -> pd.DataFrame:
+    rows = [
+        {"patients": size, "seed": seed, "stop_reason": record["stop_reason"], "parameter": name}
+        | record.get("parameters", {}).get(name, dict.fromkeys(_COLUMNS, np.nan))
+        for (size, seed), record in zip(jobs, records, strict=True)
+        for name in names
+    ]
+    return pd.DataFrame(rows, columns=["patients", "seed", "stop_reason", "parameter", *_COLUMNS])
+
+
+def _summarise(found: pd.DataFrame, truth: Mapping[str, float], nulls: Mapping[str, float]) -> pd.DataFrame:
+    """The performance measures of Morris, White and Crowther (2019), with their Monte Carlo errors."""
+    rows = {}
+    for (size, name), own in found.groupby(["patients", "parameter"], sort=False):
+        # A parameter that the simulated model lacks, such as an added covariate's, is truly zero.
+        own, true, null = own.dropna(subset="estimate"), truth.get(name, 0.0), nulls.get(name, np.nan)
+        error, used = own["estimate"] - true, len(own)
+        rmse = np.sqrt((error**2).mean())
+        row = {"truth": true, "mean": own["estimate"].mean(), "bias": error.mean(), "bias_se": error.sem()}
+        row |= {"rmse": rmse, "rmse_se": (error**2).sem() / (2 * rmse) if rmse else 0.0}
+        row |= {"sd": error.std(), "nap_sd": np.sqrt((own["sd"] ** 2).mean())}
+        coverage = ((own["lower"] <= true) & (true <= own["upper"])).mean()
+        power = np.nan if np.isnan(null) else ((null < own["lower"]) | (own["upper"] < null)).mean()
+        for measure, share in (("coverage", coverage), ("power", power)):
+            row |= {measure: share, f"{measure}_se": np.sqrt(share * (1 - share) / max(used, 1))}
+        rows[size, name] = row | {"null": null, "used": used}
+    return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=["patients", "parameter"]))
