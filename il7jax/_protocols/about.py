@@ -4,7 +4,8 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from il7jax._fit.parameters import Parameters
-from il7jax._protocols.evidence import NOT_ADVICE
+
+NOT_ADVICE = "This is a research model's prediction, not medical advice."
 
 
 @dataclass(frozen=True)

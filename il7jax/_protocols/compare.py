@@ -12,7 +12,7 @@ from il7jax._fit.parameters import Params, resolve
 from il7jax._model.model import Model
 from il7jax._protocols import figures
 from il7jax._protocols.about import About, about, fit_warnings
-from il7jax._protocols.evidence import asked_of, evidence_of, flag
+from il7jax._protocols.evidence import evidence_of, flag_protocols
 from il7jax._protocols.kernels import Outcome
 from il7jax._protocols.population import one_patient, system_for_protocols, untreated
 from il7jax._protocols.protocol import Choice, Protocol, describe, some_protocols
@@ -89,7 +89,7 @@ def protocols(
 
     def solve(values: dict[str, float]) -> list[Outcome]:
         simulator = Simulator(given, system, values, history, device)
-        person = one_patient(given, system, values, None if patient is None else str(patient))
+        person = one_patient(given, system, values, patient)
         return [simulator.trace(protocol, person) for protocol in chosen]
 
     outcomes = given.using(system, solve)
@@ -100,8 +100,7 @@ def protocols(
             "At these values the patient has no equilibrium, as when cells divide faster than they die, or the count "
             "overflows. Check the values and their units."
         )
-    asked = {protocol.name: asked_of(protocol, history, table.loc[protocol.name, "cycles"]) for protocol in chosen}
-    flags, warnings = flag(evidence_of(given), asked)
+    flags, warnings = flag_protocols(evidence_of(given), chosen, history, table["cycles"])
     curves = [_trajectory(*pair, history.today) for pair in zip(chosen, outcomes, strict=True)]
     subject = "the average patient" if patient is None else f"patient {patient}"
     subject += f" with {', '.join(f'{name} = {value}' for name, value in fix.items())}" if fix else ""

@@ -1,7 +1,7 @@
 """What the fitted data cover, and where a protocol goes beyond them."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,7 +13,6 @@ from il7jax._il7 import trials
 from il7jax._protocols.protocol import Protocol
 from il7jax._protocols.schedule import History
 
-NOT_ADVICE = "This is a research model's prediction, not medical advice."
 Range = tuple[float, float] | None
 _WORDS = {
     "dose": ("the dose", " µg/kg"),
@@ -83,7 +82,18 @@ def spaced(protocol: Protocol, evidence: Evidence) -> Protocol:
     return replace(protocol, min_gap=evidence.min_gap) if free else protocol
 
 
-def asked_of(protocol: Protocol, history: History, cycles: float) -> dict[str, list[float]]:
+def with_safe_policies(protocols: list[Protocol], evidence: Evidence) -> list[Protocol]:
+    return [protocol if protocol.risk is None else spaced(protocol, evidence) for protocol in protocols]
+
+
+def flag_protocols(
+    evidence: Evidence, protocols: Sequence[Protocol], history: History, cycles: Iterable[float]
+) -> tuple[dict[str, list[str]], list[str]]:
+    """`flag` for protocols that started so many new `cycles` at most."""
+    return flag(evidence, {p.name: _asked_of(p, history, most) for p, most in zip(protocols, cycles, strict=True)})
+
+
+def _asked_of(protocol: Protocol, history: History, cycles: float) -> dict[str, list[float]]:
     """What a protocol asks the model about, if it starts `cycles` new ones at most."""
     total, began = int(cycles) + len(history.starts), [*history.starts, history.today][0]
     if protocol.dates is None:
@@ -99,9 +109,11 @@ def asked_of(protocol: Protocol, history: History, cycles: float) -> dict[str, l
     return dict(zip(_WORDS, asked, strict=True))  # type: ignore[arg-type]
 
 
-def asked_by(cohort: Cohort) -> dict[str, list[float]]:
-    """What one patient's rows ask the model about. Real visits slip by a day or two, so the spacing is left out."""
-    return {kind: list(found or ()) for kind, found in _ranges(cohort).items() if kind != "spacing"}
+def asked_by(cohort: Cohort, until: float) -> dict[str, list[float]]:
+    """What a forecast of one patient asks about. Real visits slip by a day or two, so the spacing is left out."""
+    last = cohort.observations.tail(1).assign(time=until)
+    ranges = _ranges(replace(cohort, observations=last))
+    return {kind: [value for value in found or () if value] for kind, found in ranges.items() if kind != "spacing"}
 
 
 def flag(evidence: Evidence, asked: dict[str, dict[str, list[float]]]) -> tuple[dict[str, list[str]], list[str]]:
@@ -115,7 +127,7 @@ def flag(evidence: Evidence, asked: dict[str, dict[str, list[float]]]) -> tuple[
                 flags[name].append(kind)
                 outside[kind] += beyond
     warnings = []
-    if evidence.first_cycle and any(max(things["cycles"]) > 1 for things in asked.values()):
+    if evidence.first_cycle and any(max(things["cycles"], default=0) > 1 for things in asked.values()):
         warnings.append(
             "This model describes a first cycle, and treats repeat cycles as if they worked as well. "
             "Use the cycle model for them."

@@ -5,11 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
-from il7jax._errors import InputError, unknown
+from il7jax._data.findings import some
+from il7jax._errors import InputError
 from il7jax._fit.parameters import Parameters
 from il7jax._model.system import System
+from il7jax._protocols.protocol import Protocol
 from il7jax._protocols.schedule import History
-from il7jax._protocols.simulator import PARTICLES, Patients, refuse_other_models
+from il7jax._protocols.simulator import PARTICLES, Patients, Simulator, refuse_other_models
 from il7jax._solve.design import design_of
 
 
@@ -42,8 +44,7 @@ def one_patient(given: Parameters, system: System, values: Mapping[str, float], 
     if given.fit is None:
         raise InputError("--patient names a patient of a fit. Give that fit as --params, or give rates with --set.")
     table = given.fit.individuals
-    if patient not in table.index:
-        raise unknown("patient", patient, [*table.index[:20], *["..."] * (len(table) > 20)])
+    patient = known_patient(patient, list(table.index))
     for name in system.effects:
         # A value that was set is the patient's own.
         own[system.index[name]] += table.loc[patient, f"u_{name}"] * (values[name] == given.fit._values.get(name))
@@ -51,16 +52,30 @@ def one_patient(given: Parameters, system: System, values: Mapping[str, float], 
     return Patients(own[None], covariates)
 
 
-def virtual_patients(
-    given: Parameters, system: System, values: Mapping[str, float], draw: np.ndarray, rng: np.random.Generator
-) -> Patients:
-    """Those with one number in `draw` share a draw of the parameters. Covariates are those of fitted patients."""
-    x = given.draws(system, values, draw.max() + 1, rng)[draw]
-    own = individuals(system, x, rng.normal(size=(len(draw), len(system.effects))))
-    return Patients(own, rng.choice(_fitted_covariates(given, system), len(draw)))
+def known_patient(patient: object, ids: list[str]) -> str:
+    if str(patient) not in ids:
+        raise InputError(f"There is no patient '{patient}'. Choose from: {some(ids)}.")
+    return str(patient)
 
 
-def prior_particles(
+def simulate_population(
+    given: Parameters, system: System, protocols: list[Protocol], draw: np.ndarray, seed: int, device: str
+) -> tuple[np.ndarray, float]:
+    """`Simulator.run` for new patients. Those with one number in `draw` share a draw of the parameters."""
+
+    def run(values: dict[str, float]) -> tuple[np.ndarray, float]:
+        rng = np.random.default_rng(seed)
+        x = given.draws(system, values, draw.max() + 1, rng)[draw]
+        own = individuals(system, x, rng.normal(size=(len(draw), len(system.effects))))
+        patients = Patients(own, rng.choice(_fitted_covariates(given, system), len(draw)))
+        adaptive = any(protocol.risk is not None for protocol in protocols)
+        particles = _prior_particles(given, system, values, rng) if adaptive else own[:0]
+        return Simulator(given, system, values, untreated(system), device).run(protocols, patients, particles, seed)
+
+    return given.using(system, run)
+
+
+def _prior_particles(
     given: Parameters, system: System, values: Mapping[str, float], rng: np.random.Generator
 ) -> Float[np.ndarray, "particles parameters"]:
     """What is believed of a patient before any count. Sobol points cover it far more evenly than random ones."""

@@ -16,6 +16,7 @@ from il7jax._il7 import trials
 MOST_CAPPED = 6
 """The largest number of cycles that a cap can count."""
 TRIAL_CAPS = ((trials.MOST_IN_A_YEAR, 360.0), (trials.MOST_CYCLES, 630.0))
+MOST_SEED = 2**32 - 1
 _LONGEST, _MOST_EVENTS = 7300, 1000
 _RANGES = {
     "first": (1, 52, "a whole number of injections"),
@@ -164,8 +165,10 @@ def choose(choice: Choice, rules: Mapping[str, Any]) -> list[Protocol]:
     """The protocols that a caller names, A to D by default, each with the shared `rules` that are not None."""
     rules = known_rules(rules)
     items = PAPER if choice is None else [choice] if isinstance(choice, str | Protocol) else choice
-    chosen = [replace(item, **_that_apply(rules, item.dates)) if isinstance(item, Protocol) else _parse(item, rules)
-              for item in items]  # fmt: skip
+    chosen = [
+        replace(item, **_that_apply(rules, item.dates)) if isinstance(item, Protocol) else _parse(item, rules)
+        for item in items
+    ]
     names = [protocol.name for protocol in chosen]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"Two protocols are called '{twice[0]}'. Give each its own name.")

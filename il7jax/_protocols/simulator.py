@@ -69,8 +69,12 @@ class Simulator:
         return jax.tree.map(lambda a: np.asarray(a)[0], outcome)
 
     def run(
-        self, protocols: list[Protocol], patients: Patients, particles: Float[np.ndarray, "particles parameters"], seed: int
-    ) -> tuple[Float[np.ndarray, "protocols patients 4"], float]:  # fmt: skip
+        self,
+        protocols: list[Protocol],
+        patients: Patients,
+        particles: Float[np.ndarray, "particles parameters"],
+        seed: int,
+    ) -> tuple[Float[np.ndarray, "protocols patients 4"], float]:
         """The `CRITERIA` with noisy checks, and the median effective number of an adaptive policy's particles.
 
         A patient's error on a given day is the same under every protocol, which pairs the comparisons.

@@ -1,0 +1,166 @@
+"""The commands `protocols`, `trial`, `predict` and `recommend`."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import il7jax
+from il7jax._cli.app import command
+from il7jax._cli.options import Changes, Device, ModelName, ParamsSource, Reading, Texts, listed, number, numbers
+from il7jax._cli.output import Destination
+from il7jax._errors import InputError
+
+Seed = Annotated[int, Option(metavar="S", help="The same seed gives the same result.")]
+Draws = Annotated[int, Option(metavar="N", help="Draws from the patient's posterior.")]
+_NUMBERS = ("first", "later", "spacing", "dose", "every", "threshold", "target", "horizon", "min_gap", "max_cycles")
+
+
+@dataclass(frozen=True)
+class Given:
+    """The model and its parameters."""
+
+    params: ParamsSource = "paper"
+    model: ModelName = None
+    changes: Changes = None
+    device: Device = None
+
+    def options(self) -> dict[str, Any]:
+        """A user's model file is run once, and a fit is opened once."""
+        from il7jax._fit.parameters import resolve
+
+        given, fix = resolve(self.params, self.model), numbers("--set", self.changes)
+        return {"params": given.fit or self.params, "model": given.model, "fix": fix, "device": self.device or "auto"}
+
+
+@dataclass(frozen=True)
+class Rules:
+    """Which protocols, and what is set in all of them."""
+
+    protocol: Annotated[
+        Texts,
+        Option(
+            metavar="NAME[:OPTION=V,...]",
+            help="A, B, C, D (the default four), adaptive or none; a variant, B:every=60; or your own, "
+            "mine:first=2,later=1 or mine:dates=0+7+14+180. Repeat it for several.",
+        ),
+    ] = None
+    first: Annotated[str | None, Option(metavar="N", help="Injections in the first cycle.")] = None
+    later: Annotated[str | None, Option(metavar="N", help="Injections in each later cycle.")] = None
+    spacing: Annotated[str | None, Option(metavar="DAYS", help="Between a cycle's injections; 7 by default.")] = None
+    dose: Annotated[str | None, Option(metavar="UG/KG", help="Of each injection; 20 by default.")] = None
+    every: Annotated[str | None, Option(metavar="DAYS", help="Between checks; 90 by default.")] = None
+    threshold: Annotated[str | None, Option(metavar="CD4", help="What triggers a cycle; 550 by default.")] = None
+    target: Annotated[str | None, Option(metavar="CD4", help="What days are counted under; 500 by default.")] = None
+    horizon: Annotated[str | None, Option(metavar="DAYS", help="How long protocols run; 1440 by default.")] = None
+    min_gap: Annotated[str | None, Option(metavar="DAYS", help="The least time between cycles' starts.")] = None
+    max_cycles: Annotated[str | None, Option(metavar="N", help="The most cycles in all.")] = None
+    caps: Annotated[
+        str | None, Option(metavar="trials|N/DAYS+...", help="At most N cycles in DAYS; trials is 3/360+4/630.")
+    ] = None
+
+    def options(self, lists: bool = False) -> dict[str, Any]:
+        from il7jax._protocols.protocol import read_rule
+
+        found: dict[str, Any] = {"protocols": self.protocol or None}
+        for name in _NUMBERS:
+            if (text := getattr(self, name)) is not None:
+                option = f"--{name.replace('_', '-')}"
+                values = [number(option, part) for part in (text.split(",") if lists else [text])]
+                found[name] = values if len(values) > 1 else values[0]
+        return found | {"caps": None if self.caps is None else read_rule("caps", self.caps)}
+
+
+@dataclass(frozen=True)
+class Person(Reading):
+    """One patient's visits."""
+
+    data: Annotated[str | None, Argument(metavar="[DATA]", help="The patient's visits so far.")] = None
+    example: Annotated[bool, Option("--example", help="Use the bundled synthetic cohort as DATA.")] = False
+    patient: Annotated[str | None, Option(metavar="ID", help="Whose visits, in DATA or in the fit.")] = None
+    today: Annotated[float | None, Option(metavar="T", help="Where to start; by default the last row.")] = None
+
+    def options(self, model: Any) -> dict[str, Any]:
+        if self.example and self.data is not None:
+            raise InputError("Give DATA or --example, not both.")
+        table = self.read(self.data, model) if self.data is not None else il7jax.example() if self.example else None
+        return {"data": table, "patient": self.patient, "today": self.today}
+
+
+@command
+def protocols(
+    given: Given,
+    rules: Rules,
+    destination: Destination,
+    patient: Annotated[str | None, Option(metavar="ID", help="Use the rates of this patient of the fit.")] = None,
+) -> None:
+    """Compare injection protocols in one patient: injections, cycles, days under 500 and median CD4.
+
+    Example: il7jax protocols --set lambda=6.586 --set rho=4.797
+    """
+    destination.deliver(il7jax.protocols(patient=patient, **rules.options(), **given.options()))
+
+
+@command
+def trial(
+    given: Given,
+    rules: Rules,
+    destination: Destination,
+    patients: Annotated[int, Option(metavar="N", help="Virtual patients in all.")] = 10_000,
+    draws: Annotated[int, Option(metavar="N", help="Draws of the parameters from a fit's posterior.")] = 100,
+    seed: Seed = 0,
+) -> None:
+    """Compare protocols in a virtual trial, with noisy checks and a fit's uncertainty.
+
+    Example: il7jax trial --params run1 --protocol A --protocol B --protocol adaptive --patients 2000
+    """
+    destination.deliver(il7jax.trial(patients=patients, draws=draws, seed=seed, **rules.options(), **given.options()))
+
+
+@command
+def predict(
+    given: Given,
+    rules: Rules,
+    person: Person,
+    destination: Destination,
+    ahead: Annotated[float | None, Option(metavar="T", help="How far to forecast; 360 days for IL-7.")] = None,
+    times: Annotated[Texts, Option(metavar="T,T,...", help="The times to forecast, in place of --ahead.")] = None,
+    level: Annotated[float, Option(metavar="P", help="The probability in each band.")] = 0.9,
+    under: Annotated[Texts, Option(metavar="[OUTPUT=]V", help="Give the chance of being under this level.")] = None,
+    draws: Draws = 2048,
+    seed: Seed = 0,
+) -> None:
+    """Forecast one patient from their visits so far, and compare protocols from today on.
+
+    Example: il7jax predict patient.csv --params run1
+    """
+    options = rules.options() | given.options()
+    options["under"] = (
+        number("--under", under[0]) if under and len(under) == 1 and "=" not in under[0] else numbers("--under", under)
+    )
+    options["times"] = [number("--times", time) for time in listed(times) or ()] or None
+    options |= person.options(options["model"])
+    destination.deliver(il7jax.predict(ahead=ahead, level=level, draws=draws, seed=seed, **options))
+
+
+@command
+def recommend(
+    given: Given,
+    rules: Rules,
+    person: Person,
+    destination: Destination,
+    max_days: Annotated[float, Option(metavar="DAYS", help="The limit on days under the target.")] = 60.0,
+    probability: Annotated[float, Option(metavar="P", help="With which the limit must be met.")] = 0.9,
+    draws: Draws = 1024,
+    seed: Seed = 0,
+) -> None:
+    """Search for the protocol with the fewest injections that limits the days under the target.
+
+    It searches a grid, in which --first, --later, --threshold, --every, --dose and --spacing take lists with commas,
+    or else the protocols that are named. Without visits it is for a new patient.
+
+    Example: il7jax recommend patient.csv --params run1 --max-days 30 --probability 0.9
+    """
+    options = rules.options(lists=True) | given.options()
+    options |= person.options(options["model"])
+    destination.deliver(il7jax.recommend(max_days=max_days, probability=probability, draws=draws, seed=seed, **options))

@@ -1,0 +1,247 @@
+"""`predict`: one patient's posterior, their forecast, and the protocols from today on."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from il7jax._data.cohort import Cohort
+from il7jax._data.findings import counted
+from il7jax._data.store import write_csv
+from il7jax._errors import InputError, unknown
+from il7jax._fit.data import Data
+from il7jax._fit.parameters import Parameters, Params, resolve
+from il7jax._model.model import Model
+from il7jax._model.outputs import Output, error_parameters
+from il7jax._protocols import figures, forecast, summary
+from il7jax._protocols.about import About, about, fit_warnings
+from il7jax._protocols.evidence import asked_by, evidence_of, flag, flag_protocols, with_safe_policies
+from il7jax._protocols.posterior import Posterior, sampling_warnings
+from il7jax._protocols.protocol import MOST_SEED, Choice, Protocol, bounded, choose, describe, known_rules
+from il7jax._protocols.simulator import has_protocols, refuse_other_models
+from il7jax._protocols.visits import MOST_DRAWS, Visits, simulate_patient, visits_of
+from il7jax._results.files import jsonable
+from il7jax._results.result import Result
+
+_STEPS, _SHOWN_STEPS, _MOST_TIMES = 120, 12, 1000
+_IL7_AHEAD = 360.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Prediction(Result):
+    """Attributes:
+    table: the forecast, by `output` and `time`: the true value's `median` and band (`lower`, `upper`), the same for
+        a measured value, and the chance that the true value is under the level at that time (`p_under`), that it
+        has been at some time since today (`p_under_by`), and that a measured value is (`p_measured_under`).
+    curves: the same at many more times, from the first visit on.
+    posterior: the patient's own value of each parameter that has a random effect.
+    protocols: each criterion from today on, by protocol, with its spread over the posterior. It may be empty.
+    level: the probability in each band.
+    under: the level that the chances refer to, by output.
+    effective_draws: the importance sample's effective size.
+    """
+
+    kind = "predict"
+    table: pd.DataFrame
+    curves: pd.DataFrame
+    posterior: pd.DataFrame
+    protocols: pd.DataFrame
+    today: float
+    level: float
+    under: dict[str, float]
+    effective_draws: float
+    seed: int
+    rules: Sequence[Protocol]
+    extrapolation: dict[str, list[str]]
+    about: About
+    warnings: Sequence[str]
+    _cohort: Cohort
+    _units: dict[str, str]
+
+    def plot(self, ax: Any = None) -> Any:
+        """For each output its values and bands, and below it the chance of being under its level."""
+        return figures.forecasts(ax, self)
+
+    def to_dict(self) -> dict[str, Any]:
+        found = {name: getattr(self, name) for name in ("today", "level", "under", "effective_draws", "seed")} | {
+            "posterior": self.posterior.to_dict("index"),
+            "forecast": self.table.to_dict("records"),
+            "protocols": summary.nested(self.protocols),
+            "rules": [asdict(protocol) for protocol in self.rules],
+            "extrapolation": self.extrapolation,
+            "warnings": self.warnings,
+        }
+        return jsonable(self.about.to_dict() | found)
+
+    def _heading(self) -> list[str]:
+        return self.about.heading("Prediction")
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        tables = {f"The patient's own values, with {self.level:.0%} intervals": self.posterior}
+        planned = int((self._cohort.doses["time"] > self.today).sum())
+        doses = f"the table's {counted(planned, 'later dose')}" if planned else "no further dose"
+        for name, rows in self.table.groupby("output", sort=False):
+            chances = f" and chances of being under {self.under[name]:g}" if name in self.under else ""
+            shown = rows.drop(columns=["output", "measured_median"]).dropna(axis=1, how="all")
+            shown = shown.round(dict.fromkeys(shown.filter(like="p_"), 3))
+            tables[f"Forecast of {name} with {doses}: {self.level:.0%} bands{chances}"] = shown
+        return tables | ({"Protocols from today on": self.protocols.round(2)} if len(self.protocols) else {})
+
+    def _notes(self) -> list[str]:
+        return [*describe(self.rules), self.about.uncertainty(), *self.about.caution()]
+
+    def _write(self, folder: Path) -> None:
+        super()._write(folder)
+        write_csv(self.posterior.reset_index(), folder / "posterior.csv")
+        if len(self.protocols):
+            write_csv(self.protocols.reset_index(), folder / "protocols.csv")
+
+
+def predict(
+    data: Data | None = None,
+    params: Params = "paper",
+    model: str | Model | None = None,
+    *,
+    patient: str | None = None,
+    today: float | None = None,
+    ahead: float | None = None,
+    times: Sequence[float] | None = None,
+    level: float = 0.9,
+    under: float | Mapping[str, float] | None = None,
+    protocols: Choice = None,
+    draws: int = 2048,
+    seed: int = 0,
+    fix: Mapping[str, float] | None = None,
+    device: str = "auto",
+    **rules: Any,
+) -> Prediction:
+    """Forecast one patient from their visits so far, under any model; and for an IL-7 model, compare protocols.
+
+    Args:
+        data: the patient's visits. Without it, `patient` is looked for in the fit's own data.
+        params: "paper", a fit or its folder, a JSON file or a dict. Only a fit adds the parameters' uncertainty.
+        model: by default that of the fit in `params`, or else "cycle".
+        patient: the id, if the table has several.
+        today: by default the time of the last row. Later values are left out; later doses are in the forecast as
+            planned ones, and protocols replace them.
+        ahead: how far to forecast: 360 days for an IL-7 model, and otherwise as long as the rows span.
+        times: the times to forecast, in place of `ahead`.
+        level: the probability in each band.
+        under: the level whose chance is wanted, for the first output or by output. For CD4 it is the target.
+        protocols: as for `trial`; an empty list for none.
+        draws: from the posterior.
+        seed: the same seed gives the same result.
+        fix: values that replace those in `params`.
+        device: "auto", "cpu" or "gpu".
+        rules: fields of `Protocol` to set in all the protocols.
+    """
+    seed, draws = bounded("--seed", seed, 0, MOST_SEED), bounded("--draws", draws, 100, MOST_DRAWS)
+    level, chosen = bounded("--level", level, 0.5, 0.999, "a probability"), choose(protocols, rules)
+    given = resolve(params, model, fix)
+    visits = visits_of(given, data, patient, today, device)
+    system, history, evidence = visits.problem.system, visits.history, evidence_of(given)
+    if chosen and (protocols is not None or known_rules(rules)):
+        refuse_other_models(system)
+    chosen = with_safe_policies(chosen, evidence) if has_protocols(system) else []
+    outputs = _forecast_outputs(given, visits)
+    levels = _levels(outputs, under, choose("none", rules)[0].target if has_protocols(system) else None)
+    asked, grid = _times(given, visits, ahead, times)
+
+    def compute(values: dict[str, float]) -> tuple:
+        posterior = Posterior(given, visits.problem, values)
+        sample = posterior.sample(draws, np.random.default_rng(seed))
+        curves, people = posterior.outputs(sample, grid), posterior.patients(sample)
+        columns = {
+            output.name: _columns(
+                output, *curves[:, system.outputs.index(output)], grid >= history.today, level, levels
+            )
+            for output in outputs
+        }
+        simulated = simulate_patient(given, visits, values, chosen, people, seed, device) if chosen else None
+        return forecast.own_values(system, values, people, level), columns, sample.effective, simulated
+
+    own, columns, effective, simulated = given.using(system, compute)
+    warnings = [*fit_warnings(given), *visits.warnings, *sampling_warnings(effective, draws)]
+    table, flags = pd.DataFrame(), {}
+    if has_protocols(system):
+        flags, beyond = flag(evidence, {"the forecast": asked_by(visits.problem.cohort, asked[-1])})
+        warnings += beyond
+    if simulated is not None:
+        kept, lost = summary.solved(simulated[0])
+        table = summary.spread(chosen, simulated[0][:, kept])
+        more, beyond = flag_protocols(evidence, chosen, history, simulated[0][:, kept, 1].max(1))
+        flags, warnings = flags | more, [*warnings, *lost, *summary.policy_warnings(simulated[1]), *beyond]
+    curves = forecast.tidy(grid, columns)
+    return Prediction(
+        curves[curves["time"].isin(asked)].reset_index(drop=True),
+        curves,
+        pd.DataFrame(own, pd.Index(forecast.varying(system), name="parameter")),
+        table,
+        history.today,
+        level,
+        levels,
+        effective,
+        seed,
+        chosen,
+        flags,
+        about(given, visits.subject, individual=True, synthetic=visits.problem.cohort.synthetic),
+        list(dict.fromkeys(warnings)),
+        visits.problem.cohort,
+        {output.name: output.unit for output in outputs} | {"time": visits.time_unit},
+    )
+
+
+def _columns(
+    output: Output, true: np.ndarray, sd: np.ndarray, ahead: np.ndarray, level: float, levels: Mapping[str, float]
+) -> forecast.Columns:
+    if not np.isfinite(true).all():
+        raise InputError(f"The model has no solution for {output.name} that far ahead. Forecast a shorter time.")
+    under = forecast.chances(output, true, sd, ahead, levels[output.name]) if output.name in levels else {}
+    return forecast.bands(output, true, sd, level) | under
+
+
+def _forecast_outputs(given: Parameters, visits: Visits) -> list[Output]:
+    """All but those whose error the fit could not estimate, and of which the patient has no value either."""
+    seen = visits.problem.cohort.counts["observations"]
+    outputs = visits.problem.system.outputs
+    return [o for o in outputs if o.name in seen or given.fit is None or set(error_parameters(o)) <= set(given.known)]
+
+
+def _levels(outputs: list[Output], under: Any, target: float | None) -> dict[str, float]:
+    names = [output.name for output in outputs]
+    if not isinstance(under, Mapping):
+        under = {} if under is None else {names[0] if target is None else "cd4": under}
+    levels = {} if target is None else {"cd4": target}
+    for name, value in under.items():
+        if name not in names:
+            raise unknown("output", name, names)
+        lowest = -1e300 if outputs[names.index(name)].power == 1 else 1e-300
+        levels[name] = bounded(f"--under {name}", value, lowest, 1e300, "a value of that output")
+    return levels
+
+
+def _times(given: Parameters, visits: Visits, ahead: Any, times: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The times that are asked for, and the finer grid that has them, the past and the doses."""
+    history, doses = visits.history, visits.problem.likelihood.design.doses["time"]
+    today, usual = history.today, _usual_span(given, visits)
+    if times is None:
+        span = usual if ahead is None else bounded("--ahead", ahead, usual / 1e6, 20 * usual, "a time")
+        asked = np.linspace(today, today + span, _SHOWN_STEPS + 1)
+    elif ahead is not None or not 0 < np.size(times) <= _MOST_TIMES:
+        raise InputError(f"Give from 1 to {_MOST_TIMES} times to forecast, or --ahead, and not both.")
+    else:
+        asked = np.unique([bounded("--times", t, today, today + 20 * usual, "a time") for t in np.ravel(times)])
+    past, future = np.linspace(history.origin, today, _STEPS // 2), np.linspace(today, asked[-1], _STEPS + 1)
+    return asked, np.unique(np.concatenate([past, future, asked, doses[doses <= asked[-1]]]))
+
+
+def _usual_span(given: Parameters, visits: Visits) -> float:
+    if has_protocols(visits.problem.system):
+        return _IL7_AHEAD
+    spans = [max([visits.history.today, *visits.planned]) - visits.history.origin]
+    if given.fit is not None and given.fit._origin.cohort is not None:
+        spans += given.fit.cohort.observations.groupby("id")["time"].agg(np.ptp).tolist()
+    return max(spans) or 1.0

@@ -1,0 +1,104 @@
+"""One patient's rows, cut at today, and protocols that carry on from them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+
+from il7jax._data.cohort import Cohort
+from il7jax._data.findings import counted
+from il7jax._errors import InputError
+from il7jax._fit.data import Data, read
+from il7jax._fit.parameters import Parameters
+from il7jax._fit.problem import Problem
+from il7jax._model.model import schema_of
+from il7jax._protocols.population import known_patient
+from il7jax._protocols.protocol import Protocol
+from il7jax._protocols.schedule import History
+from il7jax._protocols.simulator import PARTICLES, Patients, Simulator, solver_of
+
+MOST_DRAWS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Visits:
+    """`problem` has the values up to today and every dose. `left_out` counts the later values."""
+
+    id: str
+    problem: Problem
+    history: History
+    left_out: int
+
+    @property
+    def planned(self) -> np.ndarray:
+        """The times of the doses after today."""
+        times = self.problem.likelihood.design.doses["time"]
+        return times[times > self.history.today]
+
+    @property
+    def subject(self) -> str:
+        return f"patient {self.id} from {self.time_unit or 'time'} {self.history.today:g} on"
+
+    @property
+    def time_unit(self) -> str:
+        return schema_of(self.problem.declared).time_unit or ""
+
+    @property
+    def warnings(self) -> list[str]:
+        later = f"Left out for being after today: {counted(self.left_out, 'value')}."
+        return [*self.problem.cohort.warnings, *[later] * (self.left_out > 0)]
+
+
+def visits_of(given: Parameters, data: Data | None, patient: str | None, today: float | None, device: str) -> Visits:
+    cohort = _one_patient(given, data, patient)
+    times = cohort.observations["time"]
+    if today is None:
+        today = float(np.max([*times, *cohort.doses["time"]]))
+    elif not (isinstance(today, Real) and times.min() <= today < np.inf):
+        raise InputError(f"--today must be a time at or after the first value, at {times.min():g}; got {today}.")
+    known = replace(cohort, observations=cohort.observations[times <= today])
+    problem = given.problem(known, first_cycle=False, solver=solver_of(given), device=device)
+    return Visits(cohort.patients[0], problem, _history(problem, float(today)), int((times > today).sum()))
+
+
+def _one_patient(given: Parameters, data: Data | None, patient: str | None) -> Cohort:
+    if data is not None:
+        cohort = read(data, given.model)
+    elif given.fit is not None and patient is not None and given.fit._origin.cohort is not None:
+        cohort = given.fit.cohort
+    else:
+        raise InputError("There are no visits. Give a table, or --patient with a fit that was saved with its data.")
+    if patient is None and len(cohort.patients) > 1:
+        raise InputError(f"The table has {len(cohort.patients)} patients. Name one with --patient ID.")
+    return cohort if patient is None else cohort.only([known_patient(patient, cohort.patients)])
+
+
+def simulate_patient(
+    given: Parameters,
+    visits: Visits,
+    values: Mapping[str, float],
+    protocols: list[Protocol],
+    draws: Patients,
+    seed: int,
+    device: str,
+) -> tuple[np.ndarray, float]:
+    """`Simulator.run` for draws from the patient's posterior, which is also what a policy believes at first."""
+    simulator = Simulator(given, visits.problem.system, values, visits.history, device)
+    # Repeating the draws keeps the particles' number, and so the compiled code.
+    particles = np.resize(draws.own, (PARTICLES, draws.own.shape[1]))
+    return simulator.run(protocols, draws, particles, seed)
+
+
+def _history(problem: Problem, today: float) -> History:
+    design, seen = problem.likelihood.design, problem.cohort.observations
+    doses = np.column_stack([design.doses[name] for name in ("time", "amount", "rank")])
+    changes = tuple(
+        (float(time), number, float(value))
+        for number, term in enumerate(design.terms)
+        for time, value in zip(term["time"][1:], term["value"][1:], strict=True)
+        if time <= today
+    )
+    counts = seen.loc[(seen["time"] == today) & (seen["output"] == "cd4"), "value"]
+    count = float(counts.mean()) if len(counts) else None
+    return History(float(design.origin[0]), today, doses[doses[:, 0] <= today], changes, count, seen=True)
