@@ -1,0 +1,84 @@
+"""What is diagnosed: a model at given values, on given rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from il7jax._errors import InputError
+from il7jax._fit.data import Data, read
+from il7jax._fit.parameters import Params, resolve
+from il7jax._fit.problem import Problem, selectors
+from il7jax._fit.result import Fit
+from il7jax._fit.tables import prediction_table
+from il7jax._likelihood.likelihood import Evaluation, Fidelity
+from il7jax._model.model import Model
+from il7jax._model.outputs import Output
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """Attributes:
+    source: where the values came from, in words.
+    fit: the fit that they came from, if it was made on these very rows.
+    evaluation: the likelihood at the values, with each patient's posterior mode and curvature.
+    """
+
+    source: str
+    fit: Fit | None
+    problem: Problem
+    evaluation: Evaluation
+
+    @cached_property
+    def predictions(self) -> pd.DataFrame:
+        return prediction_table(self.problem, self.evaluation)
+
+    @cached_property
+    def outputs(self) -> dict[str, Output]:
+        """Those that were measured."""
+        seen = self.problem.cohort.counts["observations"]
+        return {output.name: output for output in self.problem.system.outputs if output.name in seen}
+
+    @property
+    def time_unit(self) -> str | None:
+        schema = self.problem.declared.schema
+        unit = (schema and schema.time_unit) or self.problem.cohort.reading.get("units", {}).get("time")
+        return f"{unit}s" if unit else None
+
+    def means(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's mean and sd for each draw of the effects, on the scale where the errors are normal."""
+        likelihood = self.problem.likelihood
+        true, sd = likelihood.predict(self.evaluation.x, z, self.evaluation.fidelity.level)
+        return likelihood.transformed(true), sd
+
+
+def case_of(params: Params, data: Data | None = None, model: str | Model | None = None, device: str = "auto") -> Case:
+    """Other data than a fit's own go through the selectors that the fit used."""
+    given = resolve(params, model)
+    fit, options, level = given.fit, {}, 0
+    if fit is not None:
+        settings, level = fit._origin.settings, fit.numerics["solver_level"]
+        chosen = {"first_cycle": False} if data is None else selectors(given.model, settings)
+        options = chosen | {"solver": settings.solver, "nodes": settings.nodes}
+        data = fit.cohort if data is None else data
+    elif data is None:
+        raise InputError(f"There are no rows to check {given.source} against. Give a fit, or add --data FILE.")
+    problem, found = given.problem(read(data, given.model), device=device, **options), []
+
+    def logliks(values: dict[str, float]) -> np.ndarray:
+        fidelity = Fidelity(problem.fidelity.nodes, max(level, 0))
+        found.append(problem.likelihood.evaluate(problem.system.working(values), 0, fidelity))
+        problem.refuse_failures(found[-1], given.source, "Check the values and their units.")
+        return found[-1].each("loglik")
+
+    given.using(problem.system, logliks)
+    own = fit is not None and fit.data["hash"] == problem.cohort.digest
+    return Case(given.source, fit if own else None, problem, found[0])
+
+
+def generator(seed: int) -> np.random.Generator:
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"--seed must be a whole number, 0 or more; got {seed}.")
+    return np.random.default_rng(seed)

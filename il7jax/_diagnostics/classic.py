@@ -1,0 +1,45 @@
+"""The classic checks, which replay each patient's doses on new patients. They hold only if dosing was fixed.
+
+NPDE are those of Brendel, Comets, Laffont, Laveille and Mentré (2006).
+"""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import solve_triangular
+from scipy.special import ndtri
+
+from il7jax._diagnostics.case import Case
+from il7jax._solve.design import starts_of
+
+_REPLICATES = 1000
+MOST_ROWS = _REPLICATES // 5
+"""A patient with more has no NPDE, as the replicates would not settle their covariance."""
+
+
+def replay(
+    case: Case, values: Float[np.ndarray, " samples"], rng: np.random.Generator
+) -> tuple[Float[np.ndarray, "samples replicates"], Float[np.ndarray, " samples"]]:
+    """Simulated values at every row, and the NPDE of `values`, both on the scale where the errors are normal."""
+    patient = case.problem.likelihood.design.samples["patient"]
+    shape = (len(case.problem.cohort.patients), _REPLICATES, len(case.problem.system.effects))
+    replicates, sd = case.means(rng.normal(size=shape))
+    npde, bounds = np.full(len(values), np.nan), [*np.flatnonzero(starts_of(patient)), len(patient)]
+    for rows in map(slice, bounds[:-1], bounds[1:]):
+        # A new patient who has no solution is drawn again, as in `simulate`.
+        solved, picks = np.isfinite(replicates[rows]).all(0), np.arange(_REPLICATES)
+        picks[~solved] = rng.choice(picks[solved], (~solved).sum())
+        replicates[rows] = replicates[rows, picks] + sd[rows, picks] * rng.normal(size=sd[rows].shape)
+        if rows.stop - rows.start <= MOST_ROWS:
+            npde[rows] = _npde(values[rows], replicates[rows], rng)
+    return replicates, npde
+
+
+def _npde(values: np.ndarray, replicates: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The values are whitened together with the replicates, which makes their rank among them exactly uniform."""
+    together = np.column_stack([values, replicates])
+    centred = together - together.mean(1, keepdims=True)
+    # A row that cannot vary, such as a proportional error on an empty compartment, must not stop the others.
+    scatter = centred @ centred.T + 1e-300 * np.eye(len(values))
+    white = solve_triangular(np.linalg.cholesky(scatter), centred, lower=True)
+    rank = (white[:, 1:] < white[:, :1]).sum(1)
+    return ndtri((rank + rng.random(len(rank))) / together.shape[1])

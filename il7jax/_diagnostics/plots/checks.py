@@ -1,0 +1,142 @@
+"""Figures that hold the model against the data."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import betaincinv, ndtri
+
+from il7jax._diagnostics.bins import PERCENTILES, time_bins
+from il7jax._diagnostics.diagnose import Diagnosis
+from il7jax._diagnostics.misfit import bin_table
+from il7jax._diagnostics.plots.common import Source, case_in, cloud, diagnosis_in, grid, legend, measured
+from il7jax._errors import InputError, unknown
+from il7jax._fit.derived import Z95
+from il7jax._results.style import BLUE, GREY, ORANGE, SKY, VERMILION, label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Each kind's column, name and prediction.
+_KINDS = {
+    "quantile": ("quantile_residual", "quantile residual", "forecast"),
+    "weighted": ("weighted_residual", "weighted residual", "individual"),
+    "npde": ("npde", "NPDE (fixed dosing only)", "population"),
+}
+_NEEDS_FIXED = "The classic check and NPDE are for fixed dosing. If it was, give diagnose(fit, fixed_dosing=True)."
+
+
+def observed_predicted(source: Source, *, ax: Any = None) -> np.ndarray:
+    """Each uncensored value against its population and its individual prediction: two panels for each output."""
+    case = case_in(source)
+    axes = grid(ax, 2 * len(case.outputs), 2, 3.2, case.problem.cohort.synthetic)
+    for pair, output in zip(axes.reshape(-1, 2), case.outputs.values(), strict=True):
+        rows = case.predictions[(case.predictions["output"] == output.name) & (case.predictions["censor"] == 0)]
+        for panel, kind in zip(pair, ("population", "individual"), strict=True):
+            cloud(panel, rows[kind], rows["value"])
+            ends = rows[[kind, "value"]].stack().agg(["min", "max"])
+            panel.plot(ends, ends, color=GREY, linewidth=1)
+            label(panel, measured(output, f"{kind} prediction of"), measured(output, "observed"))
+    return axes
+
+
+def residuals(source: Source, kind: str = "quantile", *, ax: Any = None) -> np.ndarray:
+    """Residuals against time and against the prediction: two panels for each output.
+
+    Args:
+        kind: "quantile" (given the earlier rows), "weighted" (from the patient's own fit, in error sds) or "npde".
+    """
+    if kind not in _KINDS:
+        raise unknown("kind of residual", kind, _KINDS)
+    found, (column, name, prediction) = diagnosis_in(source), _KINDS[kind]
+    if column not in found.table:
+        raise InputError(_NEEDS_FIXED)
+    outputs = found._case.outputs
+    axes = grid(ax, 2 * len(outputs), 2, 3.0, found._case.problem.cohort.synthetic)
+    for (by_time, by_size), output in zip(axes.reshape(-1, 2), outputs.values(), strict=True):
+        rows = found.table[found.table["output"] == output.name].dropna(subset=column)
+        _residual_panel(by_time, rows, column)
+        _time_axis(by_time, found, output.name)
+        sizes = rows[prediction].to_numpy()
+        least = sizes.min(initial=0.0)
+        _residual_panel(by_size, rows.assign(elapsed=sizes, bin=time_bins(sizes - least)), column)
+        label(by_time, y=name, title=output.name)
+        word = prediction if kind == "quantile" else f"{prediction} prediction of"
+        label(by_size, measured(output, word), name, output.name)
+    legend(axes, ax is None)
+    return axes
+
+
+def _residual_panel(ax: "Axes", rows: pd.DataFrame, column: str) -> None:
+    cloud(ax, rows["elapsed"], rows[column])
+    ax.axhline(0, color=GREY, linewidth=1)
+    for side in (-Z95, Z95):
+        ax.axhline(side, color=GREY, linewidth=0.8, linestyle=":", label="±1.96")
+    bins = bin_table(rows, column)
+    looks: dict[str, Any] = {"color": VERMILION, "markersize": 4, "linewidth": 1.2, "zorder": 3}
+    error = Z95 / np.sqrt(bins["n"])
+    ax.errorbar(bins["elapsed"], bins["mean"], error, fmt="o-", label="mean in a bin, with 95% interval", **looks)
+
+
+def _time_axis(ax: "Axes", found: Diagnosis, output: str) -> None:
+    """A square-root scale spreads out the early visits. The ticks are at the bins, as far as they have room."""
+    times, ticks = found.bins.loc[found.bins["output"] == output, "elapsed"], []
+    reach = np.sqrt(max(ax.dataLim.x1, 0.0)) or 1.0
+    for time in times:
+        if not ticks or np.sqrt(time) - np.sqrt(ticks[-1]) > reach / 20 + 0.008 * reach * len(f"{time:.3g}"):
+            ticks.append(time)
+    if reach - np.sqrt(ticks[-1]) > reach / 6:
+        ticks.append(float(f"{0.95 * reach**2:.2g}"))
+    ax.set_xscale("function", functions=(lambda t: np.sign(t) * np.sqrt(np.abs(t)), lambda r: r * np.abs(r)))
+    ax.set_xticks(ticks, [f"{float(f'{tick:.3g}'):g}" for tick in ticks])
+    ax.set_xlim(-((0.03 * reach) ** 2), (1.03 * reach) ** 2)
+    label(ax, x=f"{found._clock}, root scale")
+
+
+def quantiles(source: Source, *, ax: Any = None) -> np.ndarray:
+    """The sorted quantile residuals against a standard normal's, with a 95% band: one panel for each output."""
+    found = diagnosis_in(source)
+    axes = grid(ax, len(found._case.outputs), 2, 3.4, found._case.problem.cohort.synthetic)
+    for panel, name in zip(axes, found._case.outputs, strict=True):
+        ordered = np.sort(found.table.loc[found.table["output"] == name, "quantile_residual"])
+        rank = np.arange(1, len(ordered) + 1)
+        lower, middle, upper = (ndtri(betaincinv(rank, rank[::-1], share)) for share in (0.025, 0.5, 0.975))
+        panel.fill_between(middle, lower, upper, color=ORANGE, alpha=0.3, linewidth=0, label="95% band at each point")
+        panel.plot(middle[[0, -1]], middle[[0, -1]], color=GREY, linewidth=1)
+        panel.plot(middle, ordered, ".", color=BLUE, markersize=4, rasterized=True, label="residual")
+        label(panel, "standard normal quantile", "quantile residual", name)
+    legend(axes, ax is None)
+    return axes
+
+
+def predictive_check(source: Source, classic: bool = False, *, ax: Any = None) -> np.ndarray:
+    """Observed percentiles over time, on the 95% bands that the model gives them: one panel for each output.
+
+    Args:
+        classic: simulate new patients on the same doses, in place of forecasting each value from the earlier ones.
+    """
+    found = diagnosis_in(source)
+    if (check := found.classic if classic else found.check) is None:
+        raise InputError(_NEEDS_FIXED)
+    axes = grid(ax, len(found._case.outputs), 2, 3.8, found._case.problem.cohort.synthetic)
+    for panel, output in zip(axes, found._case.outputs.values(), strict=True):
+        rows = check[check["output"] == output.name]
+        for percentile in PERCENTILES:
+            _percentile(panel, rows[rows["percentile"] == percentile], percentile == 50)
+        outside = rows[~rows["inside"]]
+        ring: dict[str, Any] = {"color": VERMILION, "markerfacecolor": "none", "markersize": 9, "mew": 1.5}
+        panel.plot(outside["elapsed"], outside["observed"], "o", label="outside its band", **ring)
+        _time_axis(panel, found, output.name)
+        how = "classic, for fixed dosing only" if classic else "given each patient's earlier rows"
+        label(panel, y=measured(output), title=f"{output.name}: {how}")
+    legend(axes, ax is None)
+    return axes
+
+
+def _percentile(ax: "Axes", rows: pd.DataFrame, median: bool) -> None:
+    colour, name = (ORANGE, "median") if median else (SKY, f"{PERCENTILES[0]}% and {PERCENTILES[-1]}%")
+    band = rows["elapsed"], rows["lower"], rows["upper"]
+    ax.fill_between(*band, color=colour, alpha=0.4, linewidth=0, label=f"model's {name}")
+    ax.vlines(*band, color=colour, linewidth=1.5)
+    looks: dict[str, Any] = {"color": "black", "markersize": 3, "linewidth": 1, "label": "observed"}
+    ax.plot(rows["elapsed"], rows["observed"], "o-" if median else "o--", **looks)

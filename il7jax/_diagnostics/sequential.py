@@ -1,0 +1,153 @@
+"""Each measurement's predictive distribution, given the same patient's earlier rows.
+
+    F_j(y) = ∫ P(Y_j ≤ y | z, doses) p(z | y_1, ..., y_j-1, doses) dz
+
+A rule that doses on earlier measurements cancels from that posterior, so under the true model the F_j(y_j) are
+independent and uniform whatever the rule is (Rosenblatt 1952; Dawid 1984). The quantile residual is Φ⁻¹(F_j(y_j)),
+at a uniform place within the interval of a censored row (Dunn and Smyth 1996).
+
+All of a patient's posteriors lie between the prior and the last one. One mixture of normals spans that range, so
+one set of solves serves every row, with importance weights that grow by a factor for each.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtr, ndtri
+
+from il7jax._diagnostics.case import Case
+from il7jax._solve.design import Columns, place_in_run, starts_of
+
+REPLICATES = 400
+_POWERS = np.array([0, 1 / 3, 2 / 3, 1])
+"""The mixture's covariances are these powers of the last posterior's, the first of them the prior's."""
+_WIDENING = 1.2
+_EACH = 32
+_FEWEST_BLOCKS, _MOST_BLOCKS = 4, 32
+_ENOUGH = 100
+"""The effective sample size that 99 rows in 100 must have."""
+_TINY = 1e-300
+
+Draws = Float[np.ndarray, "samples draws"]
+
+
+class Forecasts(NamedTuple):
+    """On the scale where the errors are normal.
+
+    Attributes:
+        replicates: independent draws from each row's predictive distribution.
+        completed: the measured values, with a censored one drawn from within its interval.
+        effective: each row's effective number of draws.
+    """
+
+    residuals: Float[np.ndarray, " samples"]
+    mean: Float[np.ndarray, " samples"]
+    replicates: Float[np.ndarray, "samples replicates"]
+    completed: Float[np.ndarray, " samples"]
+    effective: Float[np.ndarray, " samples"]
+
+
+def forecast(case: Case, rng: np.random.Generator) -> Forecasts:
+    """Draws come in blocks, which bounds the memory, until nearly every row has enough of them."""
+    samples = case.problem.likelihood.design.samples
+    ends, rows = _interval(samples), len(samples["time"])
+    log_total, log_squares = np.full((2, rows), -np.inf)
+    averages, replicates = np.zeros((4, rows)), np.zeros((rows, REPLICATES))
+    for number, (z, log_ratio) in enumerate(_blocks(case, rng), 1):
+        mean, sd = case.means(z)
+        solved = np.isfinite(mean) & (sd > 0)
+        mean, sd = np.where(solved, mean, 0.0), np.where(solved, sd, 1.0)
+        below, within, above, log_density = _probabilities(samples, ends, mean, sd)
+        weights, log_block = _normalised(_log_weights(samples, log_ratio, log_density, solved))
+        log_total = np.logaddexp(log_total, log_block)
+        log_squares = np.logaddexp(log_squares, 2 * log_block + np.log((weights**2).sum(1)))
+        share = np.exp(log_block - log_total)
+        averages += share * (np.array([(weights * x).sum(1) for x in (below, within, above, mean)]) - averages)
+        _resample(replicates, share, weights, mean, sd, rng)
+        effective = np.exp(2 * log_total - log_squares)
+        if number >= _FEWEST_BLOCKS and np.quantile(effective, 0.01) >= _ENOUGH:
+            break
+    residuals = _residuals(*averages[:3], rng.random(rows))
+    return Forecasts(residuals, averages[3], replicates, _completed(ends, replicates, residuals), effective)
+
+
+def _blocks(case: Case, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Draws z [patients, draws, effects] of the mixture, each with log(prior / mixture)."""
+    from scipy.stats import qmc  # slow to import
+
+    mode, root = case.evaluation.each("mode"), case.evaluation.each("root")
+    axes, spread, _ = np.linalg.svd(root)
+    # The mixture is set up along the posterior's principal axes, where its parts and the prior are all diagonal.
+    moved = (_POWERS > 0)[:, None]
+    centres = np.einsum("pea,pe->pa", axes, mode)[:, None] * moved
+    sds = spread[:, None] ** _POWERS[:, None] * np.where(moved, _WIDENING, 1.0)
+    # A shift of their own makes the patients' errors independent, so that these average out.
+    sobol, shifts = qmc.Sobol(mode.shape[1], seed=rng), rng.random(centres.shape)
+    for _ in range(_MOST_BLOCKS):
+        standard = ndtri(np.maximum((sobol.random(_EACH) + shifts[:, :, None]) % 1, _TINY))
+        points = (centres[:, :, None] + sds[:, :, None] * standard).reshape(len(mode), -1, mode.shape[1])
+        parts = -(0.5 * ((points[:, None] - centres[:, :, None]) / sds[:, :, None]) ** 2 + np.log(sds[:, :, None]))
+        log_mixture = np.logaddexp.reduce(parts.sum(-1), axis=1)
+        yield np.einsum("pea,pda->pde", axes, points), -0.5 * (points**2).sum(-1) - log_mixture
+
+
+def _interval(samples: Columns) -> Float[np.ndarray, "2 samples"]:
+    """Where each value is known to lie. The two ends are equal unless it is censored."""
+    value, censor, limit = samples["value"], samples["censor"], samples["limit"]
+    other = np.where(censor == 0, value, np.where(np.isnan(limit), np.where(censor > 0, -np.inf, np.inf), limit))
+    return np.sort([value, other], axis=0)
+
+
+def _probabilities(samples: Columns, ends: np.ndarray, mean: Draws, sd: Draws) -> tuple[Draws, Draws, Draws, Draws]:
+    """The chances of falling below, within and above each row's interval, and the row's log-likelihood."""
+    low, high = (ends[:, :, None] - mean) / sd
+    below, above, within = ndtr(low), ndtr(-high), np.zeros_like(mean)
+    log_density, rows = -0.5 * low**2 - np.log(sd), samples["censor"] != 0
+    # The difference is taken in the nearer tail, where it keeps its digits.
+    within[rows] = np.where(low[rows] > 0, ndtr(-low[rows]) - above[rows], ndtr(high[rows]) - below[rows])
+    log_density[rows] = np.log(np.maximum(within[rows], _TINY))
+    return below, within, above, log_density
+
+
+def _log_weights(samples: Columns, log_ratio: np.ndarray, log_density: Draws, solved: np.ndarray) -> Draws:
+    """A row's weights hold the likelihood of the rows before it. A draw without a solution has none from then on."""
+    places = place_in_run(starts_of(samples["patient"]))
+    log_weights = np.where(solved, 0.0, -np.inf)
+    log_weights[places == 0] += log_ratio
+    for place in range(1, places.max() + 1):
+        rows = np.flatnonzero(places == place)
+        log_weights[rows] += log_weights[rows - 1] + log_density[rows - 1]
+    return log_weights
+
+
+def _normalised(log_weights: Draws) -> tuple[Draws, Float[np.ndarray, " samples"]]:
+    """Weights that sum to 1 in each row, and the log of the sum that they had."""
+    finite = np.maximum(log_weights, -1e300)
+    peak = finite.max(1)
+    weights = np.exp(finite - peak[:, None])
+    total = weights.sum(1)
+    return weights / total[:, None], peak + np.log(total)
+
+
+def _resample(
+    replicates: np.ndarray, share: np.ndarray, weights: Draws, mean: Draws, sd: Draws, rng: np.random.Generator
+) -> None:
+    """Redraw each replicate from this block, with the chance of the block's share in all the weight so far."""
+    row, column = np.nonzero(rng.random(replicates.shape) < share[:, None])
+    pick = np.searchsorted(weights.ravel().cumsum(), row + rng.random(len(row))) - row * weights.shape[1]
+    pick = pick.clip(0, weights.shape[1] - 1)
+    replicates[row, column] = mean[row, pick] + sd[row, pick] * rng.normal(size=len(row))
+
+
+def _residuals(below: np.ndarray, within: np.ndarray, above: np.ndarray, place: np.ndarray) -> np.ndarray:
+    lower, upper = below + place * within, above + (1 - place) * within
+    return np.sign(upper - lower) * ndtri(np.clip(np.minimum(lower, upper), _TINY, 0.5))
+
+
+def _completed(ends: np.ndarray, replicates: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    values, rows = ends[0].copy(), np.flatnonzero(ends[0] < ends[1])
+    rank = np.minimum(ndtr(residuals[rows]) * REPLICATES, REPLICATES - 1).astype(int)
+    values[rows] = np.sort(replicates[rows])[np.arange(len(rows)), rank].clip(*ends[:, rows])
+    return values

@@ -1,0 +1,64 @@
+"""What a cycle of IL-7 does to the rates over time, read off the model's own equations."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from il7jax._errors import InputError
+from il7jax._fit.parameters import resolve
+from il7jax._fit.result import Fit
+from il7jax._il7.models import EFFECTS
+from il7jax._il7.trials import INJECTION_DAYS
+from il7jax._model.dosing import Acting, Effect
+from il7jax._model.model import Model
+from il7jax._model.system import System
+from il7jax._model.tracing import Names
+
+DOSE = 20.0
+_DRAWS, _TIMES = 1000, 400
+
+
+def is_il7(model: Model) -> bool:
+    return tuple(model.doses) == EFFECTS and tuple(model.states) == ("Q", "P") and not model.regressors
+
+
+def fold_changes(fit: Fit) -> pd.DataFrame:
+    """The typical patient's `pi` and `mu_q` in a full cycle over their untreated values, with 95% intervals."""
+    if not is_il7(fit._model):
+        raise InputError(f"The treatment effect is that of IL-7 on pi and mu_q, which model '{fit.model}' lacks.")
+    given = resolve(fit, None)
+    system, tables = given.system(), []
+
+    def changes(values: dict[str, float], cycle: int, rate: int) -> np.ndarray:
+        x = np.vstack([system.working(values), given.draws(system, values, _DRAWS, np.random.default_rng(0))])
+        p = {name: system.scales[place].natural(x[:, place, None], np) for name, place in system.index.items()}
+        ends = [system.total(effect.timings[-1], [values[name] for name in system.names]) for effect in EFFECTS]
+        times = np.linspace(-0.05, 1.1, _TIMES) * (ends[rate] + INJECTION_DAYS[-1])
+        acting = [_acting(system, effect, values, times, cycle) for effect in EFFECTS]
+        folds = _rates(system, p, acting)[rate] / _rates(system, p, system.untreated())[rate]
+        return np.vstack([times, folds[0], *np.percentile(folds[1:], (2.5, 97.5), axis=0)])
+
+    for cycle, rate in [(1, 0), (1, 1), *[(2, 0)] * ("beta_cycle" in given.known)]:
+        found = given.using(system, lambda values, cycle=cycle, rate=rate: changes(values, cycle, rate))  # type: ignore[misc]
+        table = pd.DataFrame(found.T, columns=["time", "fold", "lower", "upper"])
+        tables.append(table.assign(rate=("pi", "mu_q")[rate], cycle=cycle))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _acting(system: System, effect: Effect, values: dict[str, float], times: np.ndarray, cycle: int) -> Acting:
+    days = np.array(INJECTION_DAYS[:1] if effect.per == "cycle" else INJECTION_DAYS)
+    lag, full, *faded = (system.total(timing, [values[name] for name in system.names]) for timing in effect.timings)
+    rank = np.searchsorted(days + lag, times)
+    since = times - days[rank - 1]
+    level = np.interp(since, [full, *faded], [1.0, *[0.0] * len(faded)], right=0.0) * (rank > 0)
+    return Acting(level, DOSE, rank, cycle, since)
+
+
+def _rates(system: System, p: dict[str, np.ndarray], acting: Any) -> tuple[np.ndarray, np.ndarray]:
+    """With one quiescent cell and no other, dP/dt = π and dQ/dt = λ - π - μQ, and there is no feedback."""
+    named = Names("parameter", p | {effect.name: state for effect, state in zip(EFFECTS, acting, strict=True)})
+    with jax.enable_x64(True):
+        slopes = jax.device_get(system.model.equations(0.0, Names("state", {"Q": 1.0, "P": 0.0}), named))
+    return slopes["P"], p["lambda"] - slopes["P"] - slopes["Q"]

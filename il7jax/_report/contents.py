@@ -1,0 +1,97 @@
+"""What a report or an export holds: as much as the fit allows, and a list of what it does not."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from il7jax._data.findings import counted
+from il7jax._diagnostics import information
+from il7jax._diagnostics.case import generator
+from il7jax._diagnostics.diagnose import Diagnosis, diagnose
+from il7jax._errors import InputError
+from il7jax._fit.data import Data
+from il7jax._fit.loading import load
+from il7jax._fit.result import Fit
+from il7jax._model.model import Model
+from il7jax._report.figures import Plan, plans
+from il7jax._report.paper import criteria, paper_table
+from il7jax._results.files import PathLike
+from il7jax._results.result import Shown
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(eq=False)
+class Contents:
+    """`missing` says what cannot be shown and why. It grows as the figures are drawn."""
+
+    fit: Fit
+    diagnosis: Diagnosis | None
+    patients: int
+    missing: list[str] = field(default_factory=list)
+
+    def figures(self) -> Iterator[tuple[Plan, "Figure"]]:
+        """One at a time, so that a thousand patients' panels are never in memory together."""
+        for plan in plans(self.fit, self.diagnosis, self.patients):
+            try:
+                axes = plan.draw()
+            except InputError as error:
+                self.missing.append(f"{plan.title}: {error}")
+            else:
+                yield plan, axes[0].figure
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        fit, found = self.fit, self.diagnosis
+        tables = {"estimates": paper_table(fit), "criteria": criteria(fit), "derived": fit.derived}
+        tables["individuals"] = fit.individuals
+        if not fit.covariance.empty:
+            tables |= {"influence": information.influence(fit), "directions": information.directions(fit)}
+        if found is not None:
+            tables |= {"residuals": found.table, "tests": found.tests, "bins": found.bins}
+            tables |= {"predictive-check": found.check, "classic-check": found.classic}
+        return {name: table for name, table in tables.items() if table is not None and len(table)}
+
+    def warnings(self) -> list[str]:
+        return [*self.fit.warnings, *(self.diagnosis.warnings if self.diagnosis else ())]
+
+
+def gather(
+    source: Fit | PathLike, model: str | Model | None, data: Data | None, patients: int, **options: Any
+) -> Contents:
+    """`options` are those of `diagnose`. Bad arguments are refused; what the fit itself lacks is only noted."""
+    if not isinstance(patients, Integral) or patients < 0:
+        raise InputError(f"--patients must be a whole number, 0 or more; got {patients}.")
+    generator(options["seed"])
+    if isinstance(source, Fit) and (model is not None or data is not None):
+        raise InputError("`model` and `data` go with a fit's folder. Give them to `load`, or give the folder here.")
+    contents = Contents(source if isinstance(source, Fit) else load(source, model, data), None, patients)
+    try:
+        return replace(contents, diagnosis=diagnose(contents.fit, **options))
+    except InputError as error:
+        return replace(contents, missing=[f"Predictive checks, residuals and individual fits: {error}"])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Written(Shown):
+    """Where a report or an export went, the names of its `parts`, and what is `missing` from it."""
+
+    out: str
+    parts: Sequence[str]
+    missing: Sequence[str]
+    warnings: Sequence[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"out": self.out} | {name: list(getattr(self, name)) for name in ("parts", "missing", "warnings")}
+
+    def _heading(self) -> list[str]:
+        return [
+            f"Wrote {self.out}, with {counted(len(self.parts), 'part')}",
+            *(f"Not shown. {x}" for x in self.missing),
+        ]
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {}

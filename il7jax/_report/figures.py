@@ -1,0 +1,160 @@
+"""Every figure of a fit, with what a reader needs to be told about it."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+from il7jax._diagnostics import plots
+from il7jax._diagnostics.diagnose import Diagnosis
+from il7jax._diagnostics.plots.patients import PAGE, baseline_covariates, sample_of_patients
+from il7jax._diagnostics.treatment import is_il7
+from il7jax._fit.result import Fit
+
+CHECKS, PATIENTS, ESTIMATES = "Does the model fit?", "The patients", "What the estimates rest on"
+_COVARIATES_TO_A_PAGE, _MOST_COVARIATES = 3, 12
+
+
+class Plan(NamedTuple):
+    """A figure not yet drawn. `name` is fit for a file; `draw` raises InputError if the fit lacks what it needs."""
+
+    section: str
+    name: str
+    title: str
+    caption: str
+    draw: Callable[[], Any]
+
+
+def plans(fit: Fit, found: Diagnosis | None, patients: int) -> Iterator[Plan]:
+    if found is not None:
+        yield from _checks(found)
+        yield from _individuals(found, patients)
+    yield from _effects(fit)
+    yield from _estimates(fit)
+
+
+def _checks(found: Diagnosis) -> Iterator[Plan]:
+    yield Plan(
+        CHECKS,
+        "predictive-check",
+        "Visual predictive check",
+        "Each value is simulated from the patient's own earlier values and doses, so the check holds even where a "
+        "low value calls for more treatment. Under a good model about 19 in 20 observed percentiles lie in their band.",
+        partial(plots.predictive_check, found),
+    )
+    yield Plan(
+        CHECKS,
+        "quantile-residuals",
+        "Quantile residuals",
+        "How far each value lies from its forecast, in standard normal units. The bins' means should stay near zero.",
+        partial(plots.residuals, found),
+    )
+    yield Plan(
+        CHECKS,
+        "quantiles",
+        "Distribution of the quantile residuals",
+        "The points should follow the line. Ends that bend away show outliers, or errors on the wrong scale.",
+        partial(plots.quantiles, found),
+    )
+    yield Plan(
+        CHECKS,
+        "observed-predicted",
+        "Observed against predicted",
+        "The population prediction is that of the typical patient on the same doses. If poor responders were treated "
+        "more often, it lies too high for them even under the true model. Censored values are left out.",
+        partial(plots.observed_predicted, found),
+    )
+    yield Plan(
+        CHECKS,
+        "weighted-residuals",
+        "Weighted residuals",
+        "The distance from the patient's own fit, in sds of the error. That fit follows the values, so these scatter "
+        "less than a standard normal does. Censored values are left out.",
+        partial(plots.residuals, found, "weighted"),
+    )
+    if found.classic is not None:
+        caption = "New patients are given the same doses. This is biased if a dose depended on a measured value."
+        yield Plan(
+            CHECKS, "classic-check", "Classic predictive check", caption, partial(plots.predictive_check, found, True)
+        )
+        yield Plan(CHECKS, "npde", "NPDE", caption, partial(plots.residuals, found, "npde"))
+
+
+def _individuals(found: Diagnosis, count: int) -> Iterator[Plan]:
+    cohort = found._case.problem.cohort
+    for output in found._case.outputs:
+        everyone = found.table.loc[found.table["output"] == output, "id"].nunique()
+        chosen = sample_of_patients(cohort, output, count, found.seed)
+        who = f"{len(chosen)} of {everyone} patients, chosen at random" if count < everyone else "All patients"
+        for first in range(0, len(chosen), PAGE):
+            yield Plan(
+                PATIENTS,
+                f"individuals-{output}-{first // PAGE + 1}",
+                f"Individual fits of {output}{', continued' if first else ''}",
+                f"{who}. The bands take the population's parameters as known.",
+                partial(plots.individuals, found, output, chosen[first : first + PAGE], seed=found.seed),
+            )
+
+
+def _effects(fit: Fit) -> Iterator[Plan]:
+    yield Plan(
+        PATIENTS,
+        "random-effects",
+        "Random effects",
+        "Shrinkage is how much narrower the patients' modes are than the fitted distribution. Above about 30%, "
+        "figures of the modes can hide a real pattern or show a false one.",
+        partial(plots.random_effects, fit),
+    )
+    names = [] if fit._origin.cohort is None else list(baseline_covariates(fit.cohort))
+    cut = f" These are the first {_MOST_COVARIATES} of {len(names)} covariates." * (len(names) > _MOST_COVARIATES)
+    for first in range(0, min(len(names), _MOST_COVARIATES), _COVARIATES_TO_A_PAGE):
+        yield Plan(
+            PATIENTS,
+            f"covariates-{first // _COVARIATES_TO_A_PAGE + 1}",
+            f"Random effects against covariates{', continued' if first else ''}",
+            f"Each patient's mode against their first value. A trend suggests a covariate for the model.{cut}",
+            partial(plots.covariates, fit, names[first : first + _COVARIATES_TO_A_PAGE]),
+        )
+
+
+def _estimates(fit: Fit) -> Iterator[Plan]:
+    if fit._origin.model is not None and is_il7(fit._model):
+        yield Plan(
+            ESTIMATES,
+            "treatment-effect",
+            "Treatment effect over time",
+            "The typical patient's rates during and after a full cycle, before any feedback. Bands are 95% intervals, "
+            "if the fit converged. The effect on mortality is the same in every cycle.",
+            partial(plots.treatment_effect, fit),
+        )
+    if fit._origin.priors:
+        yield Plan(
+            ESTIMATES,
+            "prior-posterior",
+            "Prior and posterior",
+            "A posterior as wide as its prior owes little to the data. One far out in the prior's tail is at odds "
+            "with it, and is pulled by it.",
+            partial(plots.prior_posterior, fit),
+        )
+    yield Plan(
+        ESTIMATES,
+        "correlations",
+        "Correlations of the estimates",
+        "Near 1 or -1, the data settle a combination of two parameters far better than either one.",
+        partial(plots.correlations, fit),
+    )
+    yield Plan(
+        ESTIMATES,
+        "influence",
+        "Influence of single patients",
+        "How far each estimate would move without the patient, to first order. The distance is the largest move of "
+        "any combination of the estimates.",
+        partial(plots.influence, fit),
+    )
+    yield Plan(
+        ESTIMATES,
+        "convergence",
+        "The optimiser's path",
+        "The fit stops when the relative distance to the maximum (RDM) is under the tolerance. The likelihood may "
+        "step where the quadrature was refined.",
+        partial(plots.convergence, fit),
+    )

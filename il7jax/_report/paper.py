@@ -1,0 +1,40 @@
+"""The estimates in the layout of the tables of Jarne et al. (2017)."""
+
+import numpy as np
+import pandas as pd
+
+from il7jax._diagnostics.information import normal_scale
+from il7jax._diagnostics.plots.estimates import NORMAL_SCALES
+from il7jax._fit.result import Fit
+
+
+def paper_table(fit: Fit) -> pd.DataFrame:
+    """The prior, the posterior on the prior's scale, and the posterior on the natural scale, with fixed values last."""
+    parameters, priors = fit.parameters, fit._origin.priors
+    estimated = parameters["status"] != "fixed"
+    prior = pd.DataFrame([priors.get(name, (np.nan, np.nan)) for name in parameters.index], parameters.index)
+    # The paper gives the log scale for rates alone, and the sigmas on the natural one.
+    shown = parameters["scale"].isin(["log", "logit"]) & ~parameters.index.str.startswith(("sigma_", "prop_"))
+    shown = estimated & (shown | prior[0].notna())
+    normal = normal_scale(fit).reindex(parameters.index).where(shown, axis=0)
+    columns = {
+        "scale": parameters["scale"].map(NORMAL_SCALES).fillna("natural").where(shown, ""),
+        "prior_mean": prior[0].where(estimated),
+        "prior_sd": prior[1].where(estimated),
+        "posterior_mean": normal["mean"],
+        "posterior_sd": normal["sd"],
+        **{name: parameters[name] for name in parameters if name not in ("fixed", "status", "scale", "unit")},
+        "unit": parameters["unit"],
+        "status": parameters["status"].replace("estimated", ""),
+    }
+    return pd.DataFrame(columns).loc[(~estimated).sort_values(kind="stable").index]
+
+
+def criteria(fit: Fit) -> pd.DataFrame:
+    rows = {
+        "Penalized log-likelihood": fit.penalized_loglik,
+        "Log-likelihood, L": fit.loglik,
+        "LCVa": fit.lcva,
+        "-L/n": -fit.loglik / fit.data["patients"],
+    }
+    return pd.Series(rows, dtype=float, name="value").rename_axis("criterion").to_frame()

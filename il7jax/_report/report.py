@@ -1,0 +1,127 @@
+"""`report`: one HTML file that needs no other, and runs no script."""
+
+import base64
+import io
+from dataclasses import asdict
+from importlib.resources import files
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from il7jax._data.cohort import describe_counts
+from il7jax._data.findings import printable
+from il7jax._diagnostics import information
+from il7jax._errors import InputError
+from il7jax._fit.data import Data
+from il7jax._fit.result import Fit
+from il7jax._fit.settings import Settings
+from il7jax._fit.verdict import describe_numerics
+from il7jax._model.model import Model
+from il7jax._report.contents import Contents, Written, gather
+from il7jax._report.figures import CHECKS, ESTIMATES, PATIENTS
+from il7jax._report.saved import saved_results
+from il7jax._results.display import cell, cells
+from il7jax._results.files import PathLike, check_destination, jsonable, new_path, versions
+
+_MOST_ROWS = 100
+
+
+def report(
+    fit: Fit | PathLike,
+    out: PathLike,
+    *,
+    model: str | Model | None = None,
+    data: Data | None = None,
+    patients: int = 12,
+    fixed_dosing: bool = False,
+    seed: int = 0,
+    device: str = "auto",
+    overwrite: bool = False,
+) -> Written:
+    """Write a fit's verdict, tables and figures as one HTML file. It says what it could not show, and why.
+
+    Args:
+        fit: a fit, or its folder. Results that are saved inside the folder are included.
+        out: the file, which ends in .html.
+        model, data: as for `load`, with a folder.
+        patients: how many individual fits to draw for each output.
+        fixed_dosing, seed, device: as for `diagnose`.
+        overwrite: replace the file if it exists.
+    """
+    if Path(out).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"A report's file must end in .html; got {out}.")
+    check_destination(out, overwrite, folder=False)
+    contents = gather(fit, model, data, patients, fixed_dosing=fixed_dosing, seed=seed, device=device)
+    figures = [(plan, _svg(figure)) for plan, figure in contents.figures()]
+    saved, damaged = ([], []) if isinstance(fit, Fit) else saved_results(Path(fit))
+    missing = [*contents.missing, *damaged]
+    page = _template().render(_context(contents), figures=figures, saved=saved, missing=missing)
+    with new_path(out, overwrite, folder=False) as draft:
+        draft.write_text(page, encoding="utf-8")
+    parts = [*(plan.name for plan, _ in figures), *(result.name for result in saved)]
+    return Written(str(out), parts, missing, contents.warnings())
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+    )
+    environment.filters |= {"cell": cell, "laid_out": _laid_out, "image": _image}
+    return environment.from_string((files("il7jax._report") / "report.html").read_text(encoding="utf-8"))
+
+
+def _context(contents: Contents) -> dict[str, Any]:
+    fit, found, tables = contents.fit, contents.diagnosis, contents.tables()
+    checks = {} if found is None else dict(list(found._tables().items())[:2])
+    weak = information.describe_directions(tables["directions"]) if "directions" in tables else []
+    return {
+        "fit": fit,
+        "counts": describe_counts(fit.data, fit.data["synthetic"]),
+        "numerics": describe_numerics(fit.numerics),
+        "warnings": contents.warnings(),
+        "diagnosis": found,
+        "findings": found._findings() if found else weak,
+        "tables": tables,
+        "checks": checks,
+        "terms": [str(term) for term in fit._origin.terms if term.parameter is not None],
+        "sections": {"checks": CHECKS, "patients": PATIENTS, "basis": ESTIMATES},
+        "call": _call(fit),
+        "reading": {} if fit._origin.cohort is None else fit.cohort.reading,
+        "written_by": versions()["il7jax"],
+    }
+
+
+def _call(fit: Fit) -> list[str]:
+    """The lines of the call that makes this fit, with every option that is not at its default."""
+    defaults, settings = (jsonable(asdict(options)) for options in (Settings(), fit._origin.settings))
+    arguments = ["data", repr(fit.model) if fit._origin.built_in else "model"]
+    arguments += [f"{name}={value!r}" for name, value in settings.items() if value != defaults[name]]
+    return ["il7jax.fit(", *(f"    {argument}," for argument in arguments), ")"]
+
+
+def _laid_out(frame: pd.DataFrame) -> dict[str, Any]:
+    shown = cells(frame.head(_MOST_ROWS))
+    flat = frame.reset_index(drop=frame.index.names == [None]).head(_MOST_ROWS)
+    numeric = [all(isinstance(value, Real) for value in column.dropna()) for _, column in flat.items()]
+    return {
+        "header": list(zip(shown.columns, numeric, strict=True)),
+        "rows": [list(zip(row, numeric, strict=True)) for row in shown.itertuples(index=False)],
+        "more": len(frame) - len(shown),
+    }
+
+
+def _svg(figure: Any) -> bytes:
+    figure.savefig(buffer := io.BytesIO(), format="svg", dpi=150, metadata={"Date": None})
+    return buffer.getvalue()
+
+
+def _image(svg: bytes) -> str:
+    """As an image an SVG can neither run a script nor fetch anything, whoever wrote it."""
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
