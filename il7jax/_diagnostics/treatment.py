@@ -17,7 +17,7 @@ from il7jax._model.system import System
 from il7jax._model.tracing import Names
 
 DOSE = 20.0
-_DRAWS, _TIMES = 1000, 400
+_DRAWS, _TIMES = 1000, 50
 
 
 def is_il7(model: Model) -> bool:
@@ -34,8 +34,10 @@ def fold_changes(fit: Fit) -> pd.DataFrame:
     def changes(values: dict[str, float], cycle: int, rate: int) -> np.ndarray:
         x = np.vstack([system.working(values), given.draws(system, values, _DRAWS, np.random.default_rng(0))])
         p = {name: system.scales[place].natural(x[:, place, None], np) for name, place in system.index.items()}
-        ends = [system.total(effect.timings[-1], [values[name] for name in system.names]) for effect in EFFECTS]
-        times = np.linspace(-0.05, 1.1, _TIMES) * (ends[rate] + INJECTION_DAYS[-1])
+        switches = np.add.outer(INJECTION_DAYS, _timings(system, EFFECTS[rate], values)).ravel()
+        # A point on each side of every switch keeps the steps upright.
+        times = np.unique([-0.05 * switches.max(), *switches, *(switches + 1e-6), 1.1 * switches.max()])
+        times = np.union1d(times, np.linspace(0, times[-1], _TIMES))
         acting = [_acting(system, effect, values, times, cycle) for effect in EFFECTS]
         folds = _rates(system, p, acting)[rate] / _rates(system, p, system.untreated())[rate]
         return np.vstack([times, folds[0], *np.percentile(folds[1:], (2.5, 97.5), axis=0)])
@@ -47,9 +49,13 @@ def fold_changes(fit: Fit) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
+def _timings(system: System, effect: Effect, values: dict[str, float]) -> list[float]:
+    return [system.total(timing, [values[name] for name in system.names]) for timing in effect.timings]
+
+
 def _acting(system: System, effect: Effect, values: dict[str, float], times: np.ndarray, cycle: int) -> Acting:
     days = np.array(INJECTION_DAYS[:1] if effect.per == "cycle" else INJECTION_DAYS)
-    lag, full, *faded = (system.total(timing, [values[name] for name in system.names]) for timing in effect.timings)
+    lag, full, *faded = _timings(system, effect, values)
     rank = np.searchsorted(days + lag, times)
     since = times - days[rank - 1]
     level = np.interp(since, [full, *faded], [1.0, *[0.0] * len(faded)], right=0.0) * (rank > 0)

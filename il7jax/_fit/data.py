@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from il7jax._data.check import DataCheck, check_cohort
 from il7jax._data.cohort import Cohort
 from il7jax._data.reader import read_cohort
 from il7jax._data.select import select
 from il7jax._errors import InputError
 from il7jax._il7.schema import SCHEMA
+from il7jax._results.check import DataCheck, check_cohort
 
 if TYPE_CHECKING:
     from il7jax._model.model import Model

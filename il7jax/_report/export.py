@@ -13,7 +13,7 @@ from il7jax._fit.result import Fit
 from il7jax._model.model import Model
 from il7jax._report.contents import Written, gather
 from il7jax._report.saved import EXPORT
-from il7jax._results.display import cells
+from il7jax._results.display import cells, flat
 from il7jax._results.files import FIT_FILE, RESULT_FILE, PathLike, check_destination, new_path, versions, write_record
 
 _FIGURE_FORMATS = ("png", "svg", "pdf")
@@ -41,12 +41,8 @@ def latex(frame: pd.DataFrame, synthetic: bool) -> str:
     return f"% {_SYNTHETIC}\n" * synthetic + table
 
 
-def _flat(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.reset_index(drop=frame.index.names == [None])
-
-
 def _sides(frame: pd.DataFrame) -> str:
-    return "".join("r" if pd.api.types.is_numeric_dtype(kind) else "l" for kind in _flat(frame).dtypes)
+    return "".join("r" if pd.api.types.is_numeric_dtype(kind) else "l" for kind in flat(frame).dtypes)
 
 
 _TEXT_FORMATS: dict[str, Callable[[pd.DataFrame, bool], str]] = {"md": markdown, "tex": latex}
@@ -100,6 +96,6 @@ def export(
 
 def _write_table(frame: pd.DataFrame, stem: Path, formats: Sequence[str], synthetic: bool) -> None:
     if "csv" in formats:
-        write_csv(_flat(frame), stem.with_suffix(".csv"))
+        write_csv(flat(frame), stem.with_suffix(".csv"))
     for kind in _TEXT_FORMATS.keys() & set(formats):
         stem.with_suffix(f".{kind}").write_text(_TEXT_FORMATS[kind](frame, synthetic), encoding="utf-8")

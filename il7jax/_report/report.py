@@ -23,7 +23,7 @@ from il7jax._model.model import Model
 from il7jax._report.contents import Contents, Written, gather
 from il7jax._report.figures import CHECKS, ESTIMATES, PATIENTS
 from il7jax._report.saved import saved_results
-from il7jax._results.display import cell, cells
+from il7jax._results.display import cell, cells, flat
 from il7jax._results.files import PathLike, check_destination, jsonable, new_path, versions
 
 _MOST_ROWS = 100
@@ -98,18 +98,17 @@ def _context(contents: Contents) -> dict[str, Any]:
     }
 
 
-def _call(fit: Fit) -> list[str]:
-    """The lines of the call that makes this fit, with every option that is not at its default."""
+def _call(fit: Fit) -> str:
+    """The call that makes this fit, with every option that is not at its default."""
     defaults, settings = (jsonable(asdict(options)) for options in (Settings(), fit._origin.settings))
     arguments = ["data", repr(fit.model) if fit._origin.built_in else "model"]
     arguments += [f"{name}={value!r}" for name, value in settings.items() if value != defaults[name]]
-    return ["il7jax.fit(", *(f"    {argument}," for argument in arguments), ")"]
+    return f"il7jax.fit({', '.join(arguments)})"
 
 
 def _laid_out(frame: pd.DataFrame) -> dict[str, Any]:
     shown = cells(frame.head(_MOST_ROWS))
-    flat = frame.reset_index(drop=frame.index.names == [None]).head(_MOST_ROWS)
-    numeric = [all(isinstance(value, Real) for value in column.dropna()) for _, column in flat.items()]
+    numeric = [all(isinstance(value, Real) for value in column.dropna()) for _, column in flat(frame).items()]
     return {
         "header": list(zip(shown.columns, numeric, strict=True)),
         "rows": [list(zip(row, numeric, strict=True)) for row in shown.itertuples(index=False)],

@@ -32,10 +32,14 @@ def cell(value: Any) -> str:
     return printable(str(value))
 
 
+def flat(frame: pd.DataFrame) -> pd.DataFrame:
+    """A named index becomes the first column."""
+    return frame.reset_index(drop=frame.index.names == [None])
+
+
 def cells(frame: pd.DataFrame) -> pd.DataFrame:
-    """The table as text. A named index becomes its first column."""
-    flat = frame.reset_index(drop=frame.index.names == [None])
-    return flat.astype(object).map(cell).rename(columns=cell)
+    """The flat table as text."""
+    return flat(frame).astype(object).map(cell).rename(columns=cell)
 
 
 def _shortened(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from il7jax._data.store import write_csv
-from il7jax._results.display import as_html, as_text
+from il7jax._results.display import as_html, as_text, flat
 from il7jax._results.files import RESULT_FILE, PathLike, new_path, versions, write_record
 
 
@@ -70,16 +70,12 @@ class Result(Shown):
             self._write(folder)
 
     def _write(self, folder: Path) -> None:
-        write_csv(_flat(self.table), folder / "table.csv")
+        write_csv(flat(self.table), folder / "table.csv")
         np.ravel(self.plot())[0].figure.savefig(folder / "figure.svg", metadata={"Date": None})
         shown = {
             "heading": self._warned_heading(),
-            "tables": {title: _flat(frame).to_dict("split", index=False) for title, frame in self._tables().items()},
+            "tables": {title: flat(frame).to_dict("split", index=False) for title, frame in self._tables().items()},
             "notes": self._notes(),
         }
         record = {"kind": self.kind, "versions": versions(), "result": self.to_dict(), "shown": shown}
         write_record(record, folder / RESULT_FILE)
-
-
-def _flat(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.reset_index(drop=frame.index.names == [None])

@@ -9,12 +9,12 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from il7jax._data.check import check_cohort
 from il7jax._data.frames import visit_table
 from il7jax._data.schema import Schema
 from il7jax._data.select import select
 from il7jax._data.store import load_cohort, read_csv, save_cohort, write_csv
 from il7jax._errors import InputError, WriteError
+from il7jax._results.check import check_cohort
 
 IDS = ["=1+1", "+1", "-1", "@a", "'a", "''=a", "#1", "01", "1", "1.0", "NA", "a,b", 'a"b', "../a", "$\\x$", "é"]
 

@@ -43,8 +43,10 @@ def grid(ax: Any, count: int, columns: int, height: float, synthetic: bool) -> n
         raise InputError(f"This figure has {count} panel(s), so ax must hold as many matplotlib Axes.")
     columns = min(columns, count)
     axes = style.panels(ax, -(-count // columns), columns, (_WIDTH / max(columns, 1.5), height))
-    for spare in axes[count:] if ax is None else ():
-        spare.remove()
+    if ax is None:
+        axes[0].figure.get_layout_engine().set(w_pad=0.08, h_pad=0.08)
+        for spare in axes[count:]:
+            spare.remove()
     for panel in axes[:count]:
         panel.tick_params(labelsize=9)
     style.mark_synthetic(axes[0], synthetic)

@@ -100,6 +100,8 @@ def convergence(source: Source, *, ax: Any = None) -> np.ndarray:
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes[0].set_yscale("symlog", linthresh=0.01)
     axes[1].axhline(fit._origin.settings.tolerance, color=VERMILION, linestyle=":", label="tolerance")
+    if fit.rdm:
+        axes[1].plot(path["iteration"].iloc[-1] + 1, fit.rdm, "*", color="black", markersize=8, label="at the end")
     axes[1].set_yscale("log")
     label(axes[0], "iteration", "penalized L still to gain")
     label(axes[1], "iteration", "RDM before the step")

@@ -99,7 +99,9 @@ def random_effects(source: Source, *, ax: Any = None) -> np.ndarray:
 def baseline_covariates(cohort: Cohort) -> pd.DataFrame:
     """Each patient's first dose and first value of each covariate, less what is constant or has too many levels."""
     table = cohort.covariates.drop(columns="time").groupby("id").first().reindex(cohort.patients)
-    table["first dose"] = cohort.doses.groupby("id")["amount"].first()
+    table[with_unit("first dose", cohort.reading.get("units", {}).get("dose"))] = cohort.doses.groupby("id")[
+        "amount"
+    ].first()
     levels, numeric = table.nunique(), table.dtypes.map(pd.api.types.is_numeric_dtype)
     return table.loc[:, (levels > 1) & (numeric | (levels <= _MOST_LEVELS))]
 
@@ -108,7 +110,7 @@ def covariates(source: Source, columns: Sequence[str] | None = None, *, ax: Any 
     """The random effects against baseline covariates: for each covariate, one panel for each effect.
 
     Args:
-        columns: the covariates, or "first dose". By default, the first four that differ between patients.
+        columns: by default the first four that differ between patients, with the first dose as the last of them.
     """
     fit = fit_in(source)
     table = baseline_covariates(fit.cohort)

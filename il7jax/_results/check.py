@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from il7jax._data.cohort import Cohort, describe_counts
-from il7jax._data.findings import printable, quoted, some
+from il7jax._data.findings import quoted, some
 from il7jax._errors import InputError
+from il7jax._results import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,18 +60,14 @@ class DataCheck:
         `ax` is one Axes for each output, or a single one, which gets the first output. Without it the figure is new,
         and pyplot does not know of it.
         """
-        from matplotlib.figure import Figure
-
         outputs = [name for name, count in self.to_dict()["observations"].items() if count]
-        if ax is None:
-            figure = Figure(figsize=(8, 1 + 2.6 * len(outputs)), layout="constrained")
-            ax = figure.subplots(len(outputs), sharex=True)
-        axes = np.ravel(ax)
+        axes = style.panels(ax, len(outputs), size=(8, 3.1), sharex=True)
         if not len(axes):
             raise InputError("ax must be a matplotlib Axes, or one for each output.")
         for panel, output in zip(axes, outputs, strict=False):
             _draw(panel, self.cohort, output)
-        axes[0].set_title(printable(describe_counts(self.cohort.counts, self.cohort.synthetic)), parse_math=False)
+        style.label(axes[0], title=describe_counts(self.cohort.counts, self.cohort.synthetic))
+        style.mark_synthetic(axes[0], self.cohort.synthetic)
         return axes[0].figure
 
 
@@ -85,18 +82,18 @@ def _draw(ax: "Axes", cohort: Cohort, output: str) -> None:
     # One line with a gap between patients draws far faster than a line for each.
     gaps = np.flatnonzero(np.diff(patients)) + 1
     times, values = (np.insert(seen[name].to_numpy(), gaps, np.nan) for name in ("time", "value"))
-    style: dict[str, Any] = {"alpha": float(np.clip(4 / np.sqrt(len(gaps) + 1), 0.08, 0.8))}
-    style["rasterized"] = len(seen) > _MOST_AS_VECTORS
-    ax.plot(times, values, ".-", color="C0", linewidth=0.5, markersize=3, label="patient", **style)
+    looks: dict[str, Any] = {"alpha": float(np.clip(4 / np.sqrt(len(gaps) + 1), 0.08, 0.8))}
+    looks["rasterized"] = len(seen) > _MOST_AS_VECTORS
+    ax.plot(times, values, ".-", color=style.BLUE, linewidth=0.5, markersize=3, label="patient", **looks)
     for censor, marker, label in ((1, "v", "below a limit"), (-1, "^", "above a limit")):
         if len(bounds := seen[seen["censor"] == censor]):
-            ax.plot(bounds["time"], bounds["value"], marker, color="C3", markersize=4, label=label, **style)
+            ax.plot(bounds["time"], bounds["value"], marker, color=style.ORANGE, markersize=4, label=label, **looks)
     if len(doses := cohort.doses["time"].unique()):
         foot = ax.get_xaxis_transform()
-        ax.plot(doses, np.full(len(doses), 0.02), "|", color="C1", transform=foot, label="dose", **style)
+        ax.plot(doses, np.full(len(doses), 0.02), "|", color=style.VERMILION, transform=foot, label="dose", **looks)
     units = cohort.reading.get("units", {})
-    ax.set_xlabel(f"time ({units['time']}s)" if units.get("time") else "time (as in the data)", parse_math=False)
-    ax.set_ylabel(printable(f"{output} ({units.get(output, 'as in the data')})"), parse_math=False)
+    time = f"time ({units['time']}s)" if units.get("time") else "time (as in the data)"
+    style.label(ax, time, f"{output} ({units.get(output, 'as in the data')})")
     for handle in ax.legend(loc="upper right", frameon=False).legend_handles:
         if handle:
             handle.set_alpha(1)
