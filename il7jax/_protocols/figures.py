@@ -35,7 +35,7 @@ def _panels(ax: Any, count: int, columns: int, size: tuple[float, float], **shar
 
 def _legend(axes: np.ndarray, own_figure: bool) -> None:
     entries = {name: mark for panel in axes for mark, name in zip(*panel.get_legend_handles_labels(), strict=True)}
-    place = {"loc": "outside upper center", "ncols": min(len(entries), 3 * min(len(axes), 2))} if own_figure else {}
+    place = {"loc": "outside upper center", "ncols": int(axes[0].figure.get_figwidth() / 1.7)} if own_figure else {}
     (axes[0].figure if own_figure else axes[0]).legend(entries.values(), entries, fontsize=8, frameon=False, **place)
 
 
@@ -128,7 +128,8 @@ def trade_off(ax: Any, search: "Recommendation") -> Any:
         (False, "x", style.ORANGE, "Does not"),
     ):
         rows = table[table["meets"] == meets]
-        panel.plot(rows["injections"], rows["days_bound"], marker, color=colour, markersize=4.5, label=words)
+        if len(rows):
+            panel.plot(rows["injections"], rows["days_bound"], marker, color=colour, markersize=4.5, label=words)
     panel.axhline(search.max_days, color=style.VERMILION, linewidth=1, label=f"Limit: {search.max_days:g} days")
     if search.best is not None:
         at, words = (

@@ -32,17 +32,19 @@ class Outcome(NamedTuple):
 
 def follow(setup: Setup, rules: Rules, lanes: Lanes) -> Outcome:
     """Injections, cycles, days under the target and the median count of each patient; NaN if there is no solution."""
-    own, system = tuple(lanes.own), setup.scheme.system
+    own, system, seats = tuple(lanes.own), setup.scheme.system, jnp.arange(lanes.own.shape[1])
 
     def one(own: Scalars, course: Course, noise: Any) -> tuple[Course, Piece]:
         values = system.values_of(own)
         mean, sd = reading(setup, values, course)
-        measured = mean + sd * noise[course.head]
+        measured = mean + sd * noise
         return carry_on(setup, rules, values, course, lambda slot: measured < slot.threshold, rules.end)
 
     def step(loop: tuple) -> tuple:
         number, course, kept, lowest, highest = loop
-        course, piece = jax.vmap(one, (0, 0, 1))(own, course, lanes.noise)
+        # XLA gathers from a flat array several times faster.
+        noise = lanes.noise.ravel()[course.head * len(seats) + seats]
+        course, piece = jax.vmap(one)(own, course, noise)
         fields = (*piece, course.injections)[: len(kept)]
         kept = tuple(lax.dynamic_update_index_in_dim(a, b, number, 0) for a, b in zip(kept, fields, strict=True))
         lowest = jnp.minimum(lowest, jnp.minimum(piece.middle, piece.end))
@@ -52,7 +54,7 @@ def follow(setup: Setup, rules: Rules, lanes: Lanes) -> Outcome:
         return (course.state.time < rules.end).any()
 
     course = _start(setup, rules, own, lanes.covariates)
-    empty = tuple(jnp.zeros((setup.capacity, len(course.count))) for _ in range(4 + setup.traced))
+    empty = tuple(jnp.zeros((setup.capacity, len(seats))) for _ in range(4 + setup.traced))
     first = 0, course, empty, course.count, course.count
     count, course, kept, *extremes = lax.while_loop(lambda s: (s[0] < setup.capacity) & going(s[1]), step, first)
     pieces = Piece(*kept[:4])

@@ -23,7 +23,7 @@ from il7jax._solve.design import Design
 CRITERIA = ("injections", "cycles", "days_under", "median_cd4")
 PARTICLES = 256
 _LANES, _GPU_LANES = 1024, 16_384
-_STEP, _FINE_STEP, _PARTICLE_STEP = 1.0, 0.1, 3.0
+_STEP, _FINE_STEP, _PARTICLE_STEP = 2.0, 0.1, 3.0
 _PIECES, _FINE_PIECES = 512, 8192
 
 
