@@ -11,7 +11,9 @@ from il7jax._solve.design import Design, starts_of
 
 PERCENTILES = (10, 50, 90)
 _BAND = (2.5, 50, 97.5)
-_MOST_BINS, _FEWEST_ROWS, _CELLS = 12, 20, 200
+_MOST_BINS, _CELLS = 12, 200
+_FEWEST_ROWS = (8, 20)
+"""In a bin of a small study, and of a large one."""
 
 
 def elapsed(design: Design) -> Float[np.ndarray, " samples"]:
@@ -38,13 +40,14 @@ def time_bins(times: Float[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
     place = np.log1p(4 * times / np.median(times[times > 0]))
     _, cell, counts = np.unique(np.ceil(place / place.max() * _CELLS), return_inverse=True, return_counts=True)
     firsts, sums = np.arange(len(counts)), np.bincount(cell, place)
+    fewest = np.clip(len(times) // 6, *_FEWEST_ROWS)
     while len(firsts) > 1:
         n, total = np.add.reduceat(counts, firsts), np.add.reduceat(sums, firsts)
         cost = np.diff(total / n) ** 2 / (1 / n[1:] + 1 / n[:-1])
         if len(firsts) <= _MOST_BINS:
-            if n.min() >= _FEWEST_ROWS:
+            if n.min() >= fewest:
                 break
-            cost[np.minimum(n[1:], n[:-1]) >= _FEWEST_ROWS] = np.inf
+            cost[np.minimum(n[1:], n[:-1]) >= fewest] = np.inf
         firsts = np.delete(firsts, cost.argmin() + 1)
     return np.searchsorted(firsts, cell, "right") - 1
 

@@ -67,8 +67,8 @@ def directions(fit: Fit) -> pd.DataFrame:
 
 def _in_words(loadings: pd.Series) -> str:
     order = loadings.abs().sort_values(ascending=False)
-    terms = [f"{loadings[name]:+.2f} {name}" for name in order.index[order >= min(_SHOWN_LOADING, order.max())]]
-    return " ".join(terms).removeprefix("+")
+    terms = [f"{loadings[name]:.2f} {name}" for name in order.index[order >= min(_SHOWN_LOADING, order.max())]]
+    return " + ".join(terms).replace("+ -", "- ")
 
 
 def describe_directions(table: pd.DataFrame) -> list[str]:

@@ -6,11 +6,10 @@ A rule that doses on earlier measurements cancels from that posterior, so under 
 independent and uniform whatever the rule is (Rosenblatt 1952; Dawid 1984). The quantile residual is Φ⁻¹(F_j(y_j)),
 at a uniform place within the interval of a censored row (Dunn and Smyth 1996).
 
-All of a patient's posteriors lie between the prior and the last one. One mixture of normals spans that range, so
-one set of solves serves every row, with importance weights that grow by a factor for each.
+One set of solves serves every row of a patient, with importance weights that grow by a factor for each.
 """
 
-from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -18,15 +17,12 @@ from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
 from il7jax._diagnostics.case import Case
+from il7jax._diagnostics.proposal import blocks
 from il7jax._solve.design import Columns, place_in_run, starts_of
 
 REPLICATES = 400
-_POWERS = np.array([0, 1 / 3, 2 / 3, 1])
-"""The mixture's covariances are these powers of the last posterior's, the first of them the prior's."""
-_WIDENING = 1.2
-_EACH = 32
 _FEWEST_BLOCKS, _MOST_BLOCKS = 4, 32
-_ENOUGH = 100
+_ENOUGH = 200
 """The effective sample size that 99 rows in 100 must have."""
 _TINY = 1e-300
 
@@ -55,7 +51,7 @@ def forecast(case: Case, rng: np.random.Generator) -> Forecasts:
     ends, rows = _interval(samples), len(samples["time"])
     log_total, log_squares = np.full((2, rows), -np.inf)
     averages, replicates = np.zeros((4, rows)), np.zeros((rows, REPLICATES))
-    for number, (z, log_ratio) in enumerate(_blocks(case, rng), 1):
+    for number, (z, log_ratio) in enumerate(islice(blocks(case, rng), _MOST_BLOCKS), 1):
         mean, sd = case.means(z)
         solved = np.isfinite(mean) & (sd > 0)
         mean, sd = np.where(solved, mean, 0.0), np.where(solved, sd, 1.0)
@@ -71,26 +67,6 @@ def forecast(case: Case, rng: np.random.Generator) -> Forecasts:
             break
     residuals = _residuals(*averages[:3], rng.random(rows))
     return Forecasts(residuals, averages[3], replicates, _completed(ends, replicates, residuals), effective)
-
-
-def _blocks(case: Case, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Draws z [patients, draws, effects] of the mixture, each with log(prior / mixture)."""
-    from scipy.stats import qmc  # slow to import
-
-    mode, root = case.evaluation.each("mode"), case.evaluation.each("root")
-    axes, spread, _ = np.linalg.svd(root)
-    # The mixture is set up along the posterior's principal axes, where its parts and the prior are all diagonal.
-    moved = (_POWERS > 0)[:, None]
-    centres = np.einsum("pea,pe->pa", axes, mode)[:, None] * moved
-    sds = spread[:, None] ** _POWERS[:, None] * np.where(moved, _WIDENING, 1.0)
-    # A shift of their own makes the patients' errors independent, so that these average out.
-    sobol, shifts = qmc.Sobol(mode.shape[1], seed=rng), rng.random(centres.shape)
-    for _ in range(_MOST_BLOCKS):
-        standard = ndtri(np.maximum((sobol.random(_EACH) + shifts[:, :, None]) % 1, _TINY))
-        points = (centres[:, :, None] + sds[:, :, None] * standard).reshape(len(mode), -1, mode.shape[1])
-        parts = -(0.5 * ((points[:, None] - centres[:, :, None]) / sds[:, :, None]) ** 2 + np.log(sds[:, :, None]))
-        log_mixture = np.logaddexp.reduce(parts.sum(-1), axis=1)
-        yield np.einsum("pea,pda->pde", axes, points), -0.5 * (points**2).sum(-1) - log_mixture
 
 
 def _interval(samples: Columns) -> Float[np.ndarray, "2 samples"]:

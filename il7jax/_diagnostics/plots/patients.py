@@ -47,7 +47,8 @@ def individuals(
         raise InputError(f"One figure holds 1 to {_MOST_PANELS} patients; got {len(chosen)}.")
     for patient in set(chosen) - set(seen["id"]):
         raise InputError(f"There is no patient '{patient}' with a value of {name}. Check the id.")
-    axes, table = grid(ax, len(chosen), 3, 2.4, cohort.synthetic), curves(case, name, chosen, generator(seed))
+    table = curves(case, name, chosen, generator(seed))
+    axes = grid(ax, len(chosen), 3, 2.4 if len(chosen) > 3 else 3.3, cohort.synthetic)
     for place, (panel, patient) in enumerate(zip(axes, chosen, strict=True)):
         _patient(panel, *(rows[rows["id"] == patient] for rows in (table, seen, cohort.doses)))
         x = with_unit("time", case.time_unit) if ax is not None or place >= len(axes) - 3 else None
