@@ -173,7 +173,8 @@ def _posed(data: Data | Fit, models: dict[str, Model], options: dict[str, Any]) 
     anywhere, posed = set().union(*names.values()), {}
     for label, one in models.items():
         # A name that no model has is left in, to be refused.
-        foreign, own = anywhere - names[label], {}
+        foreign = anywhere - names[label]
+        own: dict[str, Any] = {}
         for key in _BY_PARAMETER:
             value = options.get(key)
             if isinstance(value, Mapping):
@@ -198,7 +199,7 @@ def _same_rows(described: dict[str, dict[str, Any]]) -> dict[str, Any]:
 
 
 def _jacobians(
-    powers: dict[str, Mapping[str, float]], described: dict[str, Any], cohort: Cohort | None
+    powers: Mapping[str, Mapping[str, float]], described: dict[str, Any], cohort: Cohort | None
 ) -> tuple[dict[str, Float[np.ndarray, " patients"]], list[str]]:
     """Σ log g'(y) for each model and patient, over the outputs that are transformed differently; and those outputs.
 

@@ -29,7 +29,7 @@ from il7jax._studies.study import failures
 Over = str | Sequence[str] | Mapping[str, Iterable[float] | None]
 _MOST_POINTS = 10_000
 _ALL_CONFIRMED = 9  # points in the largest grid that is confirmed throughout
-_MOST_ROUNDS = 4
+_MOST_STRIDES, _MOST_ROUNDS = 7, 4
 
 
 def profile(
@@ -109,8 +109,8 @@ def _own_range(sweep: Sweep, axis: Axis) -> list[float]:
     line, alone = _line_through(sweep, axis, sweep.origin), len(sweep.axes) == 1
     if not axis.smooth:
         value = sweep.origin.at(axis.name) or 0.5
-        ends = value / 2, min(2 * value, axis.value(axis.limits[1]))
-        scan = axis.ticks(*sorted(map(axis.position, ends)), 12)
+        halved_and_doubled = value / 2, min(2 * value, axis.value(axis.limits[1]))
+        scan = axis.ticks(axis.position(min(halved_and_doubled)), axis.position(max(halved_and_doubled)), 12)
         if alone:
             return scan
         line.visit(scan)
@@ -123,20 +123,22 @@ def _own_range(sweep: Sweep, axis: Axis) -> list[float]:
 
 
 def _fill(sweep: Sweep, grid: dict[str, list[float]], places: list[Held]) -> None:
-    """First a few confirmed points, outwards from the base fit. The rest then start from points on both sides."""
-    sweep.runner.expect(len(places) + 6)
-    few = len(places) if len(places) <= _ALL_CONFIRMED else 5 - len(grid)
-    frames = []
+    """Go out from the base fit to the grid's corners in a few strides. The rest then start from points all round."""
+    sweep.runner.expect(len(places) + _MOST_STRIDES * 2)
+    small, frames = len(places) <= _ALL_CONFIRMED, []
     for name, values in grid.items():
-        kept = sorted({values[k] for k in np.linspace(0, len(values) - 1, few).round().astype(int)})
+        count = len(values) if small else _MOST_STRIDES if len(grid) == 1 else 3
+        kept = sorted({values[k] for k in np.linspace(0, len(values) - 1, count).round().astype(int)})
         centre = np.searchsorted(kept, sweep.origin.at(name)) - 0.5
         frames.append({value: abs(k - centre) for k, value in enumerate(kept)})
     rings: dict[float, list[Held]] = {}
-    for values in product(*frames):
-        distance = max(frame[value] for frame, value in zip(frames, values, strict=True))
-        rings.setdefault(distance, []).append(dict(zip(grid, values, strict=True)))
-    for distance in sorted(rings):
-        sweep.visit(rings[distance], confirm=True)
+    for place in product(*frames):
+        distance = max(frame[value] for frame, value in zip(frames, place, strict=True))
+        rings.setdefault(distance, []).append(dict(zip(grid, place, strict=True)))
+    for _, ring in sorted(rings.items()):
+        corners = [held for held in ring if small or all(held[n] in (grid[n][0], grid[n][-1]) for n in grid)]
+        sweep.scout([held for held in ring if held not in corners])
+        sweep.visit(corners, confirm=True)
     for stride in (4, 2, 1):
         coarse = {name: set(values[::stride]) for name, values in grid.items()}
         sweep.visit([held for held in places if all(held[name] in coarse[name] for name in grid)])
@@ -173,7 +175,8 @@ def _summary(sweep: Sweep, grid: dict[str, list[float]], places: list[Held], top
     table, beaten = rows(points), top.penalized_loglik - sweep.origin.penalized_loglik
     refitted = beaten > 5 * NOISE
     held = {axis.name: top.at(axis.name) for axis in sweep.axes if not axis.smooth}
-    nap = parameter_table(problem, solve(problem, start=top.values, fix=held) if refitted else sweep.base.solution)
+    moved = refitted and len(held) < len(names)
+    nap = parameter_table(problem, solve(problem, start=top.values, fix=held) if moved else sweep.base.solution)
     region = None if alone else region_of(table, grid)
     warnings = failures((point.stop_reason for point in points), "points", "The table marks them.")
     warnings += list(dict.fromkeys(point.error for point in points if point.error))[:1]
@@ -192,7 +195,7 @@ def _summary(sweep: Sweep, grid: dict[str, list[float]], places: list[Held], top
         top=rows([top]),
         pieces=pieces,
         region=region,
-        nap=nap.loc[names, ["estimate", "sd", "lower", "upper"]],
+        nap=nap.loc[names, ["sd", "lower", "upper"]],
         estimates={name: value for name, value in top.values.items() if top.status[name] != "not estimated"},
         refitted=refitted,
         priors=bool(problem.priors),

@@ -25,7 +25,7 @@ class Profile(Study):
     top: the same for the continuous maximum, where the parameters are `estimates`.
     searched: the same for every refit along one parameter, those off the grid included.
     pieces, region: the 95% interval of one parameter, or the joint region of two.
-    nap: the swept parameters' rows of the fit at the maximum.
+    nap: each swept parameter's sd and interval by the NAP at the maximum. A timing has none.
     refitted: whether the sweep beat the base fit.
     priors: whether any applied.
     """

@@ -23,6 +23,7 @@ from il7jax._studies.running.runner import Runner
 Held = dict[str, float]
 # The most by which confirmed neighbours may differ, in the correction and in the effective parameters.
 _AGREEMENT = (0.005, 0.25)
+_ROUGH_TOLERANCE, _SCOUTING_TOLERANCE = 1e-5, 1e-4
 _AT_A_MAXIMUM = ("converged", "not_identifiable", "not_a_maximum")
 
 
@@ -54,13 +55,15 @@ class Point:
         return self.held[name] if name in self.held else self.values[name]
 
 
-def refit_point(base: Baseline, held: Held, starts: list[Held], curvature: list | None, confirmed: bool) -> Record:
+def refit_point(
+    base: Baseline, held: Held, starts: list[Held], curvature: list | None, confirmed: bool, tolerance: float | None
+) -> Record:
     """Try each start, and then the defaults, until a refit reaches a maximum."""
     warm = replace(base.warm, curvature=None if curvature is None else np.array(curvature))
     for start in [*starts, None]:
         full, near = (True, None) if start is None else (confirmed, warm)
         try:
-            found = solve(base.problem, start=start, fix=held, warm=near, confirm=full, check=full)
+            found = solve(base.problem, start=start, fix=held, warm=near, confirm=full, check=full, tolerance=tolerance)
         except InputError as error:
             record = failure(error) | {"confirmed": True}
             continue
@@ -89,6 +92,7 @@ class Sweep:
         held = {axis.name: base.solution.values[axis.name] for axis in axes if not axis.smooth}
         self.origin = Point(held, True, **_record(base.solution, float(base.correction.sum())))
         self._points = {_key(held): self.origin}
+        self._scouts: dict[tuple, Point] = {}
 
     @property
     def points(self) -> list[Point]:
@@ -97,11 +101,15 @@ class Sweep:
     def highest(self) -> Point:
         return max(self.points or [self.origin], key=lambda point: point.penalized_loglik)
 
-    def visit(self, places: Sequence[Held], confirm: bool = False) -> list[Point]:
-        """The points at these places. The new ones are refitted side by side, from the points known before."""
+    def visit(self, places: Sequence[Held], confirm: bool = False, rough: bool = False) -> list[Point]:
+        """The points at these places. The new ones are refitted side by side, from the points known before.
+
+        A `rough` point serves for its height alone, whose error is the square of that of its estimates.
+        """
+        tolerance = max(self.base.problem.settings.tolerance, _ROUGH_TOLERANCE) if rough else None
         new = [held for held in places if _key(held) not in self._points or confirm > self[held].confirmed]
         lenders = [None if confirm or self._confirm_all else self._lend(held) for held in new]
-        jobs = [(held, *self._starts(held), lent is None) for held, lent in zip(new, lenders, strict=True)]
+        jobs = [(held, *self._starts(held), lent is None, tolerance) for held, lent in zip(new, lenders, strict=True)]
         for held, lent, record in zip(new, lenders, self.runner.map(refit_point, self.base, jobs), strict=True):
             point = Point(held, **record)
             if lent is not None and not point.confirmed:
@@ -109,6 +117,13 @@ class Sweep:
                 point = replace(point, correction=lent[0], effective_parameters=lent[1], **sums)
             self._points[_key(held)] = point
         return [self[held] for held in places]
+
+    def scout(self, places: Sequence[Held]) -> None:
+        """Rough refits on the way to a distant point, which is costly to reach in one leap. They serve as starts."""
+        new = [held for held in places if _key(held) not in self._points]
+        jobs = [(held, *self._starts(held), False, _SCOUTING_TOLERANCE) for held in new]
+        for held, record in zip(new, self.runner.map(refit_point, self.base, jobs), strict=True):
+            self._scouts[_key(held)] = Point(held, **record)
 
     def __getitem__(self, held: Held) -> Point:
         return self._points[_key(held)]
@@ -118,7 +133,7 @@ class Sweep:
         held = {axis.name: point.at(axis.name) for axis in self.axes if not axis.smooth}
         if held == point.held:
             return point
-        job = held, [self._free(point.values)], point.curvature, True
+        job = held, [self._free(point.values)], point.curvature, True, None
         peak = Point(held, **self.runner.map(refit_point, self.base, [job])[0])
         if not (peak.usable and peak.penalized_loglik > point.penalized_loglik):
             return point
@@ -137,10 +152,14 @@ class Sweep:
 
     def _starts(self, held: Held) -> tuple[list[Held], Any]:
         """A spline through the estimates around a place, then the nearest estimates; and the nearest curvature."""
-        system, points = self.base.problem.system, self.points or [self.origin]
+        system = self.base.problem.system
+        points = [point for point in (self._scouts | self._points).values() if point.usable] or [self.origin]
         offsets = self.offsets(points, held)
         order = np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")[: 4 ** len(held)]
         nearest, known = points[order[0]], np.array([system.working(points[k].values) for k in order])
+        kinked = [not axis.smooth for axis in self.axes if axis.name in held]
+        if ((offsets.min(0) * offsets.max(0) > 0) & kinked).any():  # a trend does not carry on past a kink
+            return [self._free(nearest.values)], nearest.curvature
         try:
             x = RBFInterpolator(offsets[order], known, kernel="cubic", smoothing=1e-7)(0 * offsets[:1])[0]
         except (ValueError, np.linalg.LinAlgError):  # too few points, or all in a line

@@ -18,7 +18,7 @@ MOST_REFITS = 1_000_000
 
 
 def whole_number(option: str, value: Any, least: int, most: int | None = None) -> int:
-    if not isinstance(value, Integral) or value < least or (most is not None and value > most):
+    if not (isinstance(value, Integral) and least <= int(value) <= (most or int(value))):
         allowed = f", {least} or more" if most is None else f" from {least} to {most}"
         raise InputError(f"{option} must be a whole number{allowed}; got {value}.")
     return int(value)

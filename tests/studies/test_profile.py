@@ -1,0 +1,164 @@
+import dataclasses
+
+import numpy as np
+import pytest
+from closed_form_fits import ClosedForm
+from linear_gaussian import LINE, line_table
+from scipy.optimize import brentq
+from scipy.stats import chi2
+from support import EXPECTED, REFERENCE
+
+import il7jax
+from il7jax._runtime.kernels import compilations
+
+CUT = chi2.ppf(0.95, 1) / 2
+
+
+def exact_interval(table, name, low, high):
+    exact = ClosedForm(table)
+    estimates, top = exact.fit()
+
+    def above(value):
+        return exact.fit(**{name: value})[1] - top + CUT
+
+    return [brentq(above, estimates[name], end, xtol=1e-6) if end is not None else None for end in (low, high)]
+
+
+@pytest.mark.parametrize("values", [None, [0.7, 0.8], np.linspace(0.3, 1.6, 14)], ids=["own", "narrow", "wide"])
+def test_the_interval_of_a_variance_is_the_exact_likelihood_ratio_interval(table, line_fit, values):
+    before = compilations.total()
+    found = il7jax.profile(line_fit, over={"sigma_level": values})
+    lower, upper = exact_interval(table, "sigma_level", 0.1, 3.0)
+    assert [found.interval["lower"], found.interval["upper"]] == pytest.approx([lower, upper], rel=3e-4)
+    estimate = found.maximum["at"]["sigma_level"]
+    assert upper - estimate > 1.2 * (estimate - lower)
+    assert not found.interval["open"] and found.converged and not found.refitted
+    assert found.nap.loc["sigma_level", "upper"] == pytest.approx(line_fit.parameters.loc["sigma_level", "upper"], 1e-3)
+    assert compilations.total() == before
+
+
+def test_points_between_confirmed_ones_agree_with_full_fits(cycle_fit):
+    found = il7jax.profile(cycle_fit, over={"rho": np.linspace(1.6, 2.6, 11)})
+    for _, row in found.table[~found.table["confirmed"]].iloc[[0, -2]].iterrows():
+        full = cycle_fit.refit(fix={"rho": row["rho"]})
+        assert row["penalized_loglik"] == pytest.approx(full.penalized_loglik, abs=2e-3)
+        assert row["loglik"] == pytest.approx(full.loglik, abs=2e-2)
+        assert row["lcva"] == pytest.approx(full.lcva, abs=5e-4)
+
+
+@pytest.mark.parametrize("name", ["window", "dose_power", "nu"])
+def test_sweeps_match_the_reference_fits(name):
+    fits = [fit for fit in EXPECTED["fits"] if name in fit["fix"]]
+    found = il7jax.profile(REFERENCE / fits[0]["data"], fits[0]["model"], over={name: [f["fix"][name] for f in fits]})
+    for point, fit in zip(found.points, fits, strict=True):
+        assert point["at"] == fit["fix"] and point["converged"]
+        assert point["penalized_loglik"] == pytest.approx(fit["penalized_loglik"], abs=0.01)
+        assert point["lcva"] == pytest.approx(fit["lcva"], abs=1e-3)
+    assert (found.to_dict()["nap"][name] is None) == (name == "window")
+
+
+@pytest.mark.parametrize(
+    ("model", "name", "truth", "paper", "patients"),
+    [
+        ("cycle", "window", 10.0, 7.0, 128),
+        ("cycle", "dose_power", 0.6, 0.25, 128),
+        ("cycle-feedback", "nu", 0.3, 0.1, 64),
+    ],
+)
+def test_the_interval_holds_the_truth_and_excludes_the_papers_value(model, name, truth, paper, patients):
+    # Feedback lowers the counts, so pi is raised to leave the untreated rate of division as it was.
+    faster = {"pi": np.exp(-1.975) * 260**0.2} if name == "nu" else {}
+    cohort = il7jax.simulate(model, fix={name: truth, **faster}, seed=1, patients=patients)
+    found = il7jax.profile(cohort, model, over={name: [paper, 1.1 * truth]}, default_priors=False)
+    assert any(piece.lower <= truth <= piece.upper for piece in found.pieces)
+    assert found.interval["lower"] > paper and not found.interval["open"] and not found.priors
+    assert found.refitted == (name == "window")
+
+
+def test_a_coarse_sweep_is_not_fooled_by_the_kinks_in_window(cohort):
+    """The profile has humps on both sides of a notch at 7 days, where the base fit stands, and one more near 5."""
+    found = il7jax.profile(cohort, over={"window": [5, 9]})
+    peak = found.maximum["at"]["window"]
+    heights = {
+        w: il7jax.fit(cohort, fix={"window": w}).penalized_loglik for w in (peak - 0.03, 7.3, found.pieces[-1].upper)
+    }
+    *near, end = heights.values()
+    assert 6 < peak < 7 and found.maximum["penalized_loglik"] > max(near)
+    assert found.maximum["penalized_loglik"] - end == pytest.approx(CUT, abs=0.01)
+    assert "beat the base fit" in found.warnings[0]
+
+
+def test_two_peaks_give_two_pieces_and_the_higher_one_replaces_the_base_fit(table):
+    """The line rises by the square of `slope`, which gives two peaks. The prior favours the one away from the start."""
+    parameters = [LINE.parameters[0], il7jax.Parameter("slope", -0.6, scale="plain", prior=(1.0, 2.0))]
+    squared = dataclasses.replace(
+        LINE, parameters=parameters, equations=lambda t, y, p: {"x": p.slope**2}, random=["level"]
+    )
+    found = il7jax.profile(table, squared, over={"slope": np.linspace(-1, 1, 11)})
+    negative, positive = found.pieces
+    assert negative.lower < negative.upper < 0 < positive.lower < found.maximum["at"]["slope"] < positive.upper
+    assert found.refitted and "beat the base fit" in found.warnings[0]
+    direct = il7jax.fit(table, squared, start={"slope": 0.6})
+    assert found.maximum["penalized_loglik"] == pytest.approx(direct.penalized_loglik, abs=1e-4)
+    assert found.nap.loc["slope", "lower"] == pytest.approx(direct.parameters.loc["slope", "lower"], abs=1e-3)
+    assert " and " in repr(found).split("95% profile interval")[1].splitlines()[0]
+
+
+def test_a_one_sided_profile_is_open_at_its_bound():
+    table = line_table(sigma_slope=0.0)
+    found = il7jax.profile(table, LINE, over="sigma_slope").interval
+    assert (found["lower"], found["open_below"], found["open_above"]) == (0, True, False)
+    assert found["upper"] == pytest.approx(exact_interval(table, "sigma_slope", None, 1.0)[1], rel=1e-3)
+
+
+def test_a_flat_profile_ends_and_is_open_on_both_sides(table):
+    found = il7jax.profile(table.groupby("id").head(1).assign(time=0.0), LINE, over="slope", fix={"sigma_y": 0.4})
+    assert found.interval["open_below"] and found.interval["open_above"]
+    assert found.table["drop"].max() < 1e-3 and "(open)" in repr(found)
+
+
+def test_a_grid_of_two_has_the_exact_joint_region(table, line_fit):
+    found = il7jax.profile(line_fit, over=["level", "sigma_level"])
+    exact = ClosedForm(table)
+    top = exact.fit()[1]
+    [outline] = found.region.outlines
+    drops = [top - exact.fit(level=level, sigma_level=sigma)[1] for level, sigma in outline[::5]]
+    assert drops == pytest.approx([chi2.ppf(0.95, 2) / 2] * len(drops), abs=0.15)
+    assert found.interval is None and not found.region.open
+    assert found.maximum["penalized_loglik"] == pytest.approx(top, abs=1e-4)
+    cut = il7jax.profile(line_fit, over={"level": [1.9, 2.0], "sigma_level": [0.7, 0.8]})
+    assert cut.region.open and "open" in cut.warnings[0] and cut.plot().get_xlabel() == "level"
+
+
+def test_a_point_without_a_likelihood_is_kept_and_marked(cli):
+    fixed = ["--fix", "rho=2", "--fix", "mu_q=0.07", "--fix", "mu_p=0.08", "--where", "has_ki67"]
+    ran = cli("profile", REFERENCE / "cohort.csv", *fixed, "--over", "pi=0.05,5", "--json")
+    assert ran.status == 1 and "1 of 2 points failed" in ran.err
+    assert [point["penalized_loglik"] is None for point in ran.json["points"]] == [False, True]
+    assert ran.json["best"]["at"] == {"pi": 0.05} and "--where" in ran.json["data"]["left_out"][0]
+
+
+def test_the_command_takes_a_range_and_saves_a_table_and_a_figure(cli, line_arguments, tmp_path):
+    ran = cli("profile", *line_arguments, "--over", "slope=0.1:0.7:0.2", "--out", tmp_path / "slope", "--json")
+    assert [point["at"]["slope"] for point in ran.json["points"]] == [0.1, 0.3, 0.5, 0.7]
+    assert ran.status == 0 and ran.json["best"] in ran.json["points"]
+    assert ran.json["maximum"].keys() == ran.json["best"].keys()
+    assert {path.name for path in tmp_path.rglob("*")} == {"slope", "result.json", "table.csv", "figure.svg"}
+
+
+@pytest.mark.parametrize(
+    ("over", "message"),
+    [
+        (["slop"], "Did you mean 'slope'"),
+        (["sigma_y=-1,1"], "must be above 0"),
+        (["slope=1:0:1"], "START:STOP:STEP"),
+        (["slope=0:1:0"], "START:STOP:STEP"),
+        (["slope=0:inf:1"], "START:STOP:STEP"),
+        (["slope=a"], "needs a number"),
+        (["slope", "slope=1"], "twice"),
+        (["slope", "level", "sigma_y"], "or two for a grid"),
+    ],
+)
+def test_bad_sweeps_are_refused(cli, line_arguments, over, message):
+    ran = cli("profile", *line_arguments, *(f"--over={text}" for text in over))
+    assert ran.status == 2 and message in ran.err

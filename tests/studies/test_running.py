@@ -1,0 +1,142 @@
+"""Workers and resuming. Every scheduler, worker and process here is one that the test starts, on the loopback."""
+
+import dataclasses
+import os
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pandas as pd
+import pytest
+from linear_gaussian import LINE
+
+import il7jax
+from il7jax import InputError
+from il7jax._studies.baseline import Baseline
+from il7jax._studies.running import journal, progress
+
+REPLICATES = 120
+
+
+@pytest.fixture(scope="module")
+def serial(table):
+    return il7jax.bootstrap(table, LINE, replicates=REPLICATES, seed=7)
+
+
+@pytest.fixture
+def refits(monkeypatch):
+    """Grows by one with each bootstrap refit in this process."""
+    calls, original = [], Baseline.reweighted
+    monkeypatch.setattr(Baseline, "reweighted", lambda *arguments: calls.append(1) or original(*arguments))
+    return calls
+
+
+def finished(folder):
+    file = folder / "refits.jsonl"
+    return file.read_bytes().count(b"\n") if file.exists() else 0
+
+
+def wait_for(count, folder, running):
+    while finished(folder) < count:
+        assert running(), "the run ended before it could be disturbed"
+        time.sleep(0.005)
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_serial_table(table, serial, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    private = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        worker_dashboard_address="127.0.0.1:0",
+        scheduler_kwargs=private,
+        env={"IL7JAX_THREADS": "1"},
+    )
+    with cluster, distributed.Client(cluster) as client, ThreadPoolExecutor(1) as pool:
+        pids = client.run(os.getpid)
+        assert len(set(pids.values()) - {os.getpid()}) == 2
+        options = {"replicates": REPLICATES, "seed": 7, "checkpoint": tmp_path, "client": cluster.scheduler_address}
+        run = pool.submit(il7jax.bootstrap, table, LINE, **options)
+        wait_for(10, tmp_path, lambda: not run.done())
+        busy = client.processing()
+        os.kill(pids[max(busy, key=lambda worker: len(busy[worker]))], signal.SIGKILL)
+        assert finished(tmp_path) < REPLICATES
+        pd.testing.assert_frame_equal(run.result().replicates, serial.replicates, check_exact=True)
+        pd.testing.assert_frame_equal(run.result().table, serial.table, check_exact=True)
+
+
+def test_local_workers_give_the_serial_profile(table):
+    pytest.importorskip("distributed")
+    here, there = (il7jax.profile(table, LINE, over="sigma_slope", workers=workers) for workers in (None, 1))
+    assert there.to_dict() == here.to_dict()
+
+
+@pytest.mark.parametrize(("stop", "status"), [(signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130)])
+def test_a_command_that_was_stopped_carries_on(cli, line_arguments, serial, refits, tmp_path, stop, status):
+    arguments = ["bootstrap", *line_arguments, f"--replicates={REPLICATES}", "--seed=7", f"--out={tmp_path / 'run'}"]
+    kept = tmp_path / "run.partial"
+    # A test runner in the background hands down an ignored SIGINT.
+    command = "import signal, il7jax._cli.main as m; signal.signal(signal.SIGINT, signal.default_int_handler); m.main()"
+    with subprocess.Popen([sys.executable, "-c", command, *arguments], stderr=subprocess.PIPE, text=True) as process:
+        wait_for(REPLICATES // 2, kept, lambda: process.poll() is None)
+        process.send_signal(stop)
+        said = process.communicate()[1]
+    assert process.returncode == status and ("carries on" in said) == (stop == signal.SIGINT)
+    done = finished(kept)
+    assert "differs in: seed" in cli(*arguments, "--seed=8").err
+    ran = cli(*arguments, "--json")
+    assert ran.status == 0 and ran.json["parameters"] == serial.to_dict()["parameters"]
+    assert 0 < len(refits) == REPLICATES - done and not kept.exists()
+
+
+def test_a_half_written_or_damaged_record_is_redone(table, serial, refits, tmp_path):
+    il7jax.bootstrap(table, LINE, replicates=5, seed=7, checkpoint=tmp_path)
+    file = tmp_path / "refits.jsonl"
+    file.write_bytes(file.read_bytes().replace(b'"level": ', b'"level": 1', 1)[:-20])
+    for _ in range(2):
+        again = il7jax.bootstrap(table, LINE, replicates=5, seed=7, checkpoint=tmp_path)
+        assert len(refits) == 5 + 2
+        pd.testing.assert_frame_equal(again.replicates, serial.replicates[:5], check_exact=True)
+
+
+def test_a_profile_resumes_without_a_refit(table, tmp_path):
+    first = il7jax.profile(table, LINE, over="slope", checkpoint=tmp_path)
+    done = finished(tmp_path)
+    assert il7jax.profile(table, LINE, over="slope", checkpoint=tmp_path).to_dict() == first.to_dict()
+    assert finished(tmp_path) == done > 0
+
+
+def test_results_of_different_runs_are_not_mixed(table, tmp_path):
+    def run(data=table, model=LINE, study=il7jax.bootstrap, **options):
+        return study(data, model, checkpoint=tmp_path, **options)
+
+    run(replicates=2)
+    for changed, what in [
+        ({"data": table[1:]}, "data"),
+        ({"model": dataclasses.replace(LINE, equations=lambda t, y, p: {"x": 2 * p.slope})}, "model code"),
+        ({"fix": {"slope": 0.5}}, "settings"),
+        ({"study": il7jax.posterior}, "command"),
+    ]:
+        with pytest.raises(InputError, match=f"differs in: {what}\\."):
+            run(**changed)
+
+
+def test_a_folder_serves_one_run_at_a_time_and_nothing_else(table, tmp_path):
+    with journal.opened(tmp_path / "busy", {}), pytest.raises(InputError, match="Another run is using"):
+        il7jax.crossval(table, LINE, checkpoint=tmp_path / "busy")
+    with pytest.raises(InputError, match="holds other files"):
+        il7jax.crossval(table, LINE, checkpoint=tmp_path)
+
+
+def test_a_log_is_told_the_time_left(monkeypatch, capsys):
+    clock = iter([0.0, 100.0, 110.0, 130.0])
+    with monkeypatch.context() as patch:
+        patch.setattr(progress, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
+        with progress.reporting("bootstrap", True) as report:
+            for done in (51, 52, 54):
+                report(done, 60)
+    assert capsys.readouterr().err == "bootstrap: 54 of 60 refits, 0:01:00 left\n"
