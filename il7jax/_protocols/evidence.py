@@ -119,7 +119,7 @@ def asked_by(cohort: Cohort, until: float) -> dict[str, list[float]]:
 def flag(evidence: Evidence, asked: dict[str, dict[str, list[float]]]) -> tuple[dict[str, list[str]], list[str]]:
     """For each name in `asked`, the kinds of thing that lie outside the evidence; and the same as warnings."""
     flags: dict[str, list[str]] = {name: [] for name in asked}
-    outside = defaultdict(list)
+    outside: dict[str, list[float]] = defaultdict(list)
     for name, things in asked.items():
         for kind, values in things.items():
             low, high = evidence.ranges[kind] or (np.inf, -np.inf)

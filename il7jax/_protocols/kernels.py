@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -16,9 +17,9 @@ from il7jax._protocols.parabola import Piece, median, time_under, total_under
 class Lanes(NamedTuple):
     """Patients. `noise` holds the standardised error of the count that each would have at each slot."""
 
-    own: Float[Array, "parameters lanes"]
-    covariates: Float[Array, "terms lanes"]
-    noise: Float[Array, "slots lanes"]
+    own: Float[Array | np.ndarray, "parameters lanes"]
+    covariates: Float[Array | np.ndarray, "terms lanes"]
+    noise: Float[Array | np.ndarray, "slots lanes"]
 
 
 class Outcome(NamedTuple):

@@ -18,7 +18,7 @@ from il7jax._model.model import Model
 from il7jax._model.outputs import Output, error_parameters
 from il7jax._protocols import figures, forecast, summary
 from il7jax._protocols.about import About, about, fit_warnings
-from il7jax._protocols.evidence import asked_by, evidence_of, flag, flag_protocols, with_safe_policies
+from il7jax._protocols.evidence import Evidence, asked_by, evidence_of, flag, flag_protocols, with_safe_policies
 from il7jax._protocols.posterior import Posterior, sampling_warnings
 from il7jax._protocols.protocol import MOST_SEED, Choice, Protocol, bounded, choose, describe, known_rules
 from il7jax._protocols.simulator import has_protocols, refuse_other_models
@@ -155,25 +155,15 @@ def predict(
         sample = posterior.sample(draws, np.random.default_rng(seed))
         curves, people = posterior.outputs(sample, grid), posterior.patients(sample)
         columns = {
-            output.name: _columns(
-                output, *curves[:, system.outputs.index(output)], grid >= history.today, level, levels
-            )
+            output.name: _columns(output, curves[:, system.outputs.index(output)], grid >= history.today, level, levels)
             for output in outputs
         }
         simulated = simulate_patient(given, visits, values, chosen, people, seed, device) if chosen else None
         return forecast.own_values(system, values, people, level), columns, sample.effective, simulated
 
     own, columns, effective, simulated = given.using(system, compute)
-    warnings = [*fit_warnings(given), *visits.warnings, *sampling_warnings(effective, draws)]
-    table, flags = pd.DataFrame(), {}
-    if has_protocols(system):
-        flags, beyond = flag(evidence, {"the forecast": asked_by(visits.problem.cohort, asked[-1])})
-        warnings += beyond
-    if simulated is not None:
-        kept, lost = summary.solved(simulated[0])
-        table = summary.spread(chosen, simulated[0][:, kept])
-        more, beyond = flag_protocols(evidence, chosen, history, simulated[0][:, kept, 1].max(1))
-        flags, warnings = flags | more, [*warnings, *lost, *summary.policy_warnings(simulated[1]), *beyond]
+    table, flags, doubts = _judged(evidence, visits, asked[-1], chosen, simulated)
+    warnings = [*fit_warnings(given), *visits.warnings, *sampling_warnings(effective, draws), *doubts]
     curves = forecast.tidy(grid, columns)
     return Prediction(
         curves[curves["time"].isin(asked)].reset_index(drop=True),
@@ -194,9 +184,26 @@ def predict(
     )
 
 
+def _judged(
+    evidence: Evidence, visits: Visits, until: float, chosen: list[Protocol], simulated: tuple | None
+) -> tuple[pd.DataFrame, dict[str, list[str]], list[str]]:
+    """The protocols' table, what is extrapolation in them and in the forecast, and the warnings."""
+    if not has_protocols(visits.problem.system):
+        return pd.DataFrame(), {}, []
+    flags, warnings = flag(evidence, {"the forecast": asked_by(visits.problem.cohort, until)})
+    if simulated is None:
+        return pd.DataFrame(), flags, warnings
+    criteria, particles = simulated
+    kept, lost = summary.solved(criteria)
+    more, beyond = flag_protocols(evidence, chosen, visits.history, criteria[:, kept, 1].max(1))
+    warnings += [*lost, *summary.policy_warnings(particles), *beyond]
+    return summary.spread(chosen, criteria[:, kept]), flags | more, warnings
+
+
 def _columns(
-    output: Output, true: np.ndarray, sd: np.ndarray, ahead: np.ndarray, level: float, levels: Mapping[str, float]
+    output: Output, curves: np.ndarray, ahead: np.ndarray, level: float, levels: Mapping[str, float]
 ) -> forecast.Columns:
+    true, sd = curves
     if not np.isfinite(true).all():
         raise InputError(f"The model has no solution for {output.name} that far ahead. Forecast a shorter time.")
     under = forecast.chances(output, true, sd, ahead, levels[output.name]) if output.name in levels else {}

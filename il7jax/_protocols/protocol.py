@@ -234,5 +234,9 @@ def _doses(p: Protocol) -> str:
     limits = [f"at most {cycles} cycles in {days:g} days" for cycles, days in p.caps]  # type: ignore[str-unpack]
     limits += [f"cycles at least {p.min_gap:g} days apart"] if p.min_gap else []
     limits += [f"at most {p.max_cycles} cycles"] if p.max_cycles else []
-    repeats = [f"then {p.later} when {when} at a check every {p.every:g} days", *limits] if p.later else ["once"]
-    return ", ".join([f"{p.first} x {p.dose:g} µg/kg {p.spacing:g} days apart", *repeats])
+    repeats = (
+        [f"later cycles of {p.later} when {when} at a check every {p.every:g} days", *limits]
+        if p.later
+        else ["no other"]
+    )
+    return ", ".join([f"first cycle of {p.first} x {p.dose:g} µg/kg {p.spacing:g} days apart", *repeats])

@@ -57,8 +57,18 @@ def rules_of(protocol: Protocol, history: History, output: Output, terms: int, s
     waits = np.zeros(MOST_CAPPED)
     for cycles, days in [(1, protocol.min_gap or 0.0), *protocol.caps]:
         waits[int(cycles) - 1] = max(waits[int(cycles) - 1], float(days))
-    numbers = history.origin, history.today, end, protocol.target, protocol.risk or 0.0, protocol.max_cycles or np.inf
-    return Rules(table._replace(skip=skips * 1.0), *map(np.float64, numbers), tuple(waits), np.float64(step))  # type: ignore[call-arg]
+    rules = Rules(
+        table._replace(skip=skips),
+        history.origin,
+        history.today,
+        end,
+        protocol.target,
+        protocol.risk or 0.0,
+        protocol.max_cycles or np.inf,
+        tuple(waits),
+        step,
+    )
+    return jax.tree.map(lambda value: np.asarray(value, np.float64), rules)
 
 
 def _cycle(protocol: Protocol, time: float, ranks: range) -> list[Slot]:
