@@ -66,11 +66,11 @@ class CrossValidation(Study):
         return self._record(**summary, patients=self.table.to_dict("index"))
 
     def plot(self, ax: Any = None) -> Any:
-        axes = style.panels(ax, size=(5.4, 4.4))
+        axes = style.panels(ax, size=(6.4, 4.4))
         x, y = (self.table["fitted"] - self.table[name] for name in ("approximate", "held_out"))
         axes[0].axline((0, 0), slope=1, color=style.GREY, linewidth=1)
         axes[0].plot(x, y, "o", color=style.BLUE, markersize=4, alpha=0.7)
-        title = f"Each patient's loss in log-likelihood when left out\nCV {self.cv:.4f}, LCVa {self.lcva:.4f}"
+        title = f"Each patient's loss in L when left out: CV {self.cv:.4f}, LCVa {self.lcva:.4f}"
         style.label(axes[0], "First-order approximation, as in LCVa", f"By refitting ({self._scheme})", title)
         return self._marked(axes)
 

@@ -77,7 +77,7 @@ class Profile(Study):
     def plot(self, ax: Any = None) -> Any:
         axes = style.panels(ax)
         (self._draw_region if self.region else self._draw_line)(axes[0])
-        axes[0].legend(frameon=False, fontsize=8, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1.0))
+        axes[0].legend(frameon=False, fontsize=8, ncols=5, loc="lower center", bbox_to_anchor=(0.5, 1.0))
         return self._marked(axes)
 
     @property
