@@ -18,7 +18,7 @@ Patients = Annotated[int, Option(metavar="N", help="How many individual fits to 
 class Checking(Reading):
     """What a saved fit may lack, and how to check it."""
 
-    model: Annotated[str | None, Option(metavar="M", help="Your own model, as path/to/file.py:name.")] = None
+    model: Annotated[str | None, Option(metavar="M", help="The model, if FIT lacks it: a name or file.py:name.")] = None
     data: Annotated[str | None, Option(metavar="FILE", help="The rows, if the fit was saved without them.")] = None
     fixed_dosing: Annotated[
         bool, Option("--fixed-dosing", help="No dose depended on a value: add the classic check and NPDE.")

@@ -11,7 +11,7 @@ from il7jax._solve.design import Design, starts_of
 
 PERCENTILES = (10, 50, 90)
 _BAND = (2.5, 50, 97.5)
-_MOST_BINS, _CELLS = 12, 200
+_MOST_BINS, _CELLS, _NEAREST = 12, 200, 0.035
 _FEWEST_ROWS = (8, 20)
 """In a bin of a small study, and of a large one."""
 
@@ -43,12 +43,11 @@ def time_bins(times: Float[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
     fewest = np.clip(len(times) // 6, *_FEWEST_ROWS)
     while len(firsts) > 1:
         n, total = np.add.reduceat(counts, firsts), np.add.reduceat(sums, firsts)
-        cost = np.diff(total / n) ** 2 / (1 / n[1:] + 1 / n[:-1])
-        if len(firsts) <= _MOST_BINS:
-            if n.min() >= fewest:
-                break
-            cost[np.minimum(n[1:], n[:-1]) >= fewest] = np.inf
-        firsts = np.delete(firsts, cost.argmin() + 1)
+        gaps = np.diff(total / n)
+        due = (len(firsts) > _MOST_BINS) | (np.minimum(n[1:], n[:-1]) < fewest) | (gaps < _NEAREST * place.max())
+        if not due.any():
+            break
+        firsts = np.delete(firsts, np.where(due, gaps**2 / (1 / n[1:] + 1 / n[:-1]), np.inf).argmin() + 1)
     return np.searchsorted(firsts, cell, "right") - 1
 
 

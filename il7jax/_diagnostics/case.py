@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,7 +58,8 @@ class Case:
 def case_of(params: Params, data: Data | None = None, model: str | Model | None = None, device: str = "auto") -> Case:
     """Other data than a fit's own go through the selectors that the fit used."""
     given = resolve(params, model)
-    fit, options, level = given.fit, {}, 0
+    fit, level = given.fit, 0
+    options: dict[str, Any] = {}
     if fit is not None:
         settings, level = fit._origin.settings, fit.numerics["solver_level"]
         chosen = {"first_cycle": False} if data is None else selectors(given.model, settings)

@@ -48,7 +48,8 @@ def _tests(rows: pd.DataFrame, bins: pd.DataFrame) -> Iterator[tuple[str, float,
     if n > 1:
         squares = n * r.var()
         yield "sd", r.std(ddof=1), 2 * min(chdtr(n - 1, squares), chdtrc(n - 1, squares))
-        yield "shape", *kstest(r, "norm")
+        shape = kstest(r, "norm")
+        yield "shape", shape.statistic, shape.pvalue
     if len(bins) > 1:
         means = bins["mean"].to_numpy()
         yield "time", means[np.argmax(bins["n"] * means**2)], chdtrc(len(bins), bins["n"] @ means**2)

@@ -65,7 +65,7 @@ def forecast(case: Case, rng: np.random.Generator) -> Forecasts:
         effective = np.exp(2 * log_total - log_squares)
         if number >= _FEWEST_BLOCKS and np.quantile(effective, 0.01) >= _ENOUGH:
             break
-    residuals = _residuals(*averages[:3], rng.random(rows))
+    residuals = _residuals(averages[:3], rng.random(rows))
     return Forecasts(residuals, averages[3], replicates, _completed(ends, replicates, residuals), effective)
 
 
@@ -117,7 +117,8 @@ def _resample(
     replicates[row, column] = mean[row, pick] + sd[row, pick] * rng.normal(size=len(row))
 
 
-def _residuals(below: np.ndarray, within: np.ndarray, above: np.ndarray, place: np.ndarray) -> np.ndarray:
+def _residuals(chances: Float[np.ndarray, "3 samples"], place: Float[np.ndarray, " samples"]) -> np.ndarray:
+    below, within, above = chances
     lower, upper = below + place * within, above + (1 - place) * within
     return np.sign(upper - lower) * ndtri(np.clip(np.minimum(lower, upper), _TINY, 0.5))
 

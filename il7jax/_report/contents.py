@@ -20,6 +20,7 @@ from il7jax._report.figures import Plan, plans
 from il7jax._report.paper import criteria, paper_table
 from il7jax._results.files import PathLike
 from il7jax._results.result import Shown
+from il7jax._runtime.devices import place
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,6 +67,7 @@ def gather(
     if not isinstance(patients, Integral) or patients < 0:
         raise InputError(f"--patients must be a whole number, 0 or more; got {patients}.")
     generator(options["seed"])
+    place(options["device"])
     if isinstance(source, Fit) and (model is not None or data is not None):
         raise InputError("`model` and `data` go with a fit's folder. Give them to `load`, or give the folder here.")
     contents = Contents(source if isinstance(source, Fit) else load(source, model, data), None, patients)

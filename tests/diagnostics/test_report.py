@@ -118,6 +118,7 @@ def test_bad_arguments_are_refused_and_nothing_is_replaced(line_fit, cli, tmp_pa
         (2, "report", tmp_path / "nowhere", "--out", tmp_path / "new.html"),
         (2, "report", run, "--out", tmp_path / "new.html", "--patients", -1),
         (2, "report", run, "--out", tmp_path / "new.html", "--seed", -1),
+        (2, "report", run, "--out", tmp_path / "new.html", "--device", "abacus"),
         (2, "export", run, "--out", run, "--overwrite"),
         (2, "export", run, "--out", tmp_path / "new", "--format", "docx"),
         (2, "diagnose", run),

@@ -80,10 +80,11 @@ def test_the_count_that_calls_for_a_cycle_is_binned_with_the_cycle_before():
     assert found.table["elapsed"].tolist() == [0, 0, 7, 90, 7]
 
 
-def test_bins_keep_each_planned_visit_whole():
-    rng, planned = np.random.default_rng(0), np.repeat([0, 7, 14, 28, 77, 180], 50)
+@pytest.mark.parametrize("patients", [50, 1000])
+def test_bins_keep_each_planned_visit_whole(patients):
+    rng, planned = np.random.default_rng(0), np.repeat([0, 7, 14, 28, 77, 180], patients)
     times = planned + (planned > 0) * rng.choice([-1, 0, 1], len(planned), p=[0.1, 0.8, 0.1])
-    assert time_bins(times).tolist() == np.repeat(np.arange(6), 50).tolist()
+    assert time_bins(times).tolist() == np.repeat(np.arange(6), patients).tolist()
 
 
 def test_a_wild_value_gives_a_large_finite_residual_and_a_warning():

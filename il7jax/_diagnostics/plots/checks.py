@@ -80,7 +80,8 @@ def _residual_panel(ax: "Axes", rows: pd.DataFrame, column: str) -> None:
 
 def _time_axis(ax: "Axes", found: Diagnosis, output: str) -> None:
     """A square-root scale spreads out the early visits. The ticks are at the bins, as far as they have room."""
-    times, ticks = found.bins.loc[found.bins["output"] == output, "elapsed"], []
+    times = found.bins.loc[found.bins["output"] == output, "elapsed"]
+    ticks: list[float] = []
     reach = np.sqrt(max(ax.dataLim.x1, 0.0)) or 1.0
     for time in times:
         if not ticks or np.sqrt(time) - np.sqrt(ticks[-1]) > reach / 20 + 0.008 * reach * len(f"{time:.3g}"):
