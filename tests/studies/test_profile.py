@@ -106,7 +106,7 @@ def test_two_peaks_give_two_pieces_and_the_higher_one_replaces_the_base_fit(tabl
 
 
 def test_a_one_sided_profile_is_open_at_its_bound():
-    table = line_table(sigma_slope=0.0)
+    table = line_table(seed=1, sigma_slope=0.0)
     found = il7jax.profile(table, LINE, over="sigma_slope").interval
     assert (found["lower"], found["open_below"], found["open_above"]) == (0, True, False)
     assert found["upper"] == pytest.approx(exact_interval(table, "sigma_slope", None, 1.0)[1], rel=1e-3)

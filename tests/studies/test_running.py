@@ -139,4 +139,5 @@ def test_a_log_is_told_the_time_left(monkeypatch, capsys):
         with progress.reporting("bootstrap", True) as report:
             for done in (51, 52, 54):
                 report(done, 60)
-    assert capsys.readouterr().err == "bootstrap: 54 of 60 refits, 0:01:00 left\n"
+    lines = capsys.readouterr().err.splitlines()
+    assert lines == ["bootstrap: 52 of 60 refits, 0:01:20 left", "bootstrap: 54 of 60 refits, 0:01:00 left"]
