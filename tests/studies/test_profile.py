@@ -1,4 +1,5 @@
 import dataclasses
+import os
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ import il7jax
 from il7jax._runtime.kernels import compilations
 
 CUT = chi2.ppf(0.95, 1) / 2
+SLOW = pytest.mark.skipif(not os.environ.get("IL7JAX_SLOW_TESTS"), reason="takes minutes; set IL7JAX_SLOW_TESTS=1")
 
 
 def exact_interval(table, name, low, high):
@@ -46,7 +48,7 @@ def test_points_between_confirmed_ones_agree_with_full_fits(cycle_fit):
         assert row["lcva"] == pytest.approx(full.lcva, abs=5e-4)
 
 
-@pytest.mark.parametrize("name", ["window", "dose_power", "nu"])
+@pytest.mark.parametrize("name", ["window", "dose_power", pytest.param("nu", marks=SLOW)])
 def test_sweeps_match_the_reference_fits(name):
     fits = [fit for fit in EXPECTED["fits"] if name in fit["fix"]]
     found = il7jax.profile(REFERENCE / fits[0]["data"], fits[0]["model"], over={name: [f["fix"][name] for f in fits]})
@@ -62,7 +64,7 @@ def test_sweeps_match_the_reference_fits(name):
     [
         ("cycle", "window", 10.0, 7.0, 64),
         ("cycle", "dose_power", 0.6, 0.25, 128),
-        ("cycle-feedback", "nu", 0.3, 0.1, 48),
+        pytest.param("cycle-feedback", "nu", 0.3, 0.1, 48, marks=SLOW),
     ],
 )
 def test_the_interval_holds_the_truth_and_excludes_the_papers_value(model, name, truth, paper, patients):
