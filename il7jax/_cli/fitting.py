@@ -124,11 +124,12 @@ def simulate(
     from il7jax._data.store import write_csv
     from il7jax._fit.parameters import resolve
     from il7jax._results.files import check_destination, new_path
+    from il7jax._simulate.simulate import for_designs
 
     check_destination(out, overwrite, folder=False)
     given = resolve(params, model)
     options = {"seed": seed, "patients": patients, "fix": numbers("--set", changes), "device": device or "auto"}
-    table = reading.read(design, given.model) if design else None
+    table = reading.read(design, for_designs(given.model)) if design else None
     cohort = il7jax.simulate(given.model, given.fit or params, design=table, **options)
     with new_path(out, overwrite, folder=False) as draft:
         write_csv(cohort.to_frame(), draft)

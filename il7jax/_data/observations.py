@@ -28,7 +28,7 @@ def read_observations(fields: Fields, kinds: Kinds, dosed: np.ndarray) -> Record
             "Write the cells themselves like <20."
         )
     if roles == ["dv"]:
-        outputs = read_outputs(fields, rows & fields.filled("dv"))
+        outputs = read_outputs(fields, rows & (fields.filled("dv") | _planned(fields)))
         return _present(_read_column(fields, "dv", outputs))
     if fields.options.codes:
         fields.findings.problems.append(f"{fields.table.name}: --code is for a table with a DV column. Leave it out.")
@@ -38,6 +38,12 @@ def read_observations(fields: Fields, kinds: Kinds, dosed: np.ndarray) -> Record
         if role not in names:
             found[role] = _from_percent(fields, role, found)
     return join([_present(records) for records in found.values()])
+
+
+def _planned(fields: Fields) -> bool:
+    """Whether this is a design without any values, each of whose sample rows stands for one."""
+    roles = (role for role in ("dv", *fields.vocabulary.outputs) if role in fields)
+    return fields.schema.design and not any(fields.filled(role).any() for role in roles)
 
 
 def _output(fields: Fields, role: str) -> str:
@@ -64,7 +70,7 @@ def _warn_of_lost_values(fields: Fields, roles: list[str], kinds: Kinds, samples
         marked = fields.filled("mdv") & (fields["mdv"].map(fields.number, float) > 0) if "mdv" in fields else False
         lost = kinds.dosed & _nonzero(fields, roles) & np.logical_not(marked)
         fields.warn(lost, "the value on a dose row (EVID 1) was not used. Give a sample a row of its own.")
-    if "dv" in fields and ("evid" in fields or "mdv" in fields):
+    if "dv" in fields and ("evid" in fields or "mdv" in fields) and not _planned(fields):
         fields.warn(samples & ~fields.filled("dv"), "an observation has no value. It was skipped; NONMEM reads 0.")
 
 
@@ -77,7 +83,7 @@ def _read_column(fields: Fields, role: str, outputs: np.ndarray) -> Records:
         rows = rows & ~signed
     values = fields.numbers(role, rows, lambda cell: _bare(cell, percent))
     fields.refuse_likely_thousands(role, values)
-    values *= fields.factor(role)
+    values = np.where(rows, 1.0, np.nan) if _planned(fields) else values * fields.factor(role)
     nonnegative = np.isin(outputs, [i for i, name in enumerate(schema.outputs) if name in schema.nonnegative])
     fields.refuse(column, nonnegative & (values < 0), "is negative. If it is a code for missing, leave the cell empty.")
     unsure = rows & column.map(lambda cell: str(cell).lower() in ("nd", "n.d.", "n/d"), bool)

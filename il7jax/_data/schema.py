@@ -18,6 +18,7 @@ class Schema:
         percent_of: outputs that may be written as a percentage of another, by name.
         required: the outputs whose column must be there. With none listed, any one will do.
         doses: True if a table must have a dose column.
+        design: the table only plans samples, so if it has no values at all, each row asks for every output.
         suspicions: finds what looks like a mistake in this kind of study, as sentences.
         units: for an output or "dose", the units that a header may name, each with the factor that converts from it.
             The first is the model's own. Where none are listed, values are taken in whatever unit they come.
@@ -30,5 +31,6 @@ class Schema:
     percent_of: Mapping[str, str] = field(default_factory=dict)
     required: tuple[str, ...] = ()
     doses: bool = False
+    design: bool = False
     suspicions: Callable[[Cohort], list[str]] | None = None
     units: Mapping[str, Mapping[str, float]] = field(default_factory=dict)

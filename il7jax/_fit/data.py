@@ -3,7 +3,7 @@
 from dataclasses import replace
 from importlib.resources import as_file, files
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
@@ -17,7 +17,7 @@ from il7jax._results.check import DataCheck, check_cohort
 if TYPE_CHECKING:
     from il7jax._model.model import Model
 
-Data = Cohort | pd.DataFrame | str | PathLike
+Data: TypeAlias = Cohort | pd.DataFrame | str | PathLike
 SYNTHETIC = "synthetic"
 """Simulated patients' ids start with this, so that a file of them is still called synthetic when it is read."""
 

@@ -121,9 +121,8 @@ def _inherited(settings: Settings, model: Model, changed: bool) -> Settings:
     if not changed:
         return replace(settings, start={})
     names = System(variant(model, replace(settings, covariates=()))).index
-    fix, priors = (
-        {name: x for name, x in values.items() if name in names} for values in (settings.fix, settings.priors)
-    )
+    fix = {name: value for name, value in settings.fix.items() if name in names}
+    priors = {name: prior for name, prior in settings.priors.items() if name in names}
     return replace(settings, start={}, fix=fix, priors=priors, free=[name for name in settings.free if name in names])
 
 

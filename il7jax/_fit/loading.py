@@ -12,6 +12,7 @@ from il7jax._fit.data import Data, read
 from il7jax._fit.problem import selectors, variant
 from il7jax._fit.result import SUMMARY, Fit, Origin
 from il7jax._fit.settings import Settings
+from il7jax._il7.models import MODELS
 from il7jax._model.covariates import Term
 from il7jax._model.model import Model
 from il7jax._model.system import System
@@ -43,7 +44,8 @@ def as_fit(source: Fit | PathLike, model: str | Model | None = None) -> Fit:
 def _restored(folder: Path, record: dict, model: str | Model | None, data: Data | None) -> Fit:
     saved, settings = record["origin"], Settings(**record["settings"])
     terms = tuple(Term(**term) for term in saved["terms"])
-    chosen = catalogue.model(model or record["model"]) if model or saved["built_in"] else None
+    # The saved name is only ever looked up, since `catalogue.model` would run one that looks like a file.
+    chosen = catalogue.model(model) if model else MODELS[record["model"]] if saved["built_in"] else None
     summary = {name: record[name] for name in SUMMARY}
     if model is not None and chosen is not None:
         summary["warnings"] = [*summary["warnings"], *_check_model(chosen, settings, terms, record)]

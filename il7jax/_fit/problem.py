@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxtyping import Float
 from il7jax._data.cohort import Cohort
 from il7jax._data.select import select
 from il7jax._errors import InputError, unknown
+from il7jax._fit.catalogue import is_built_in
 from il7jax._fit.settings import Settings
 from il7jax._fit.starts import checked_values, default_starts
 from il7jax._likelihood.accuracy import default_nodes
@@ -63,7 +65,7 @@ class Problem:
         self.cohort = cohort
         if terms is None:
             terms = resolve_terms(covariates_of(model), model.regressors, cohort)
-        self.system = system = System(model, terms)
+        self.system = system = _built_in_system(model) if is_built_in(model) else System(model, terms)
         design, fixed = design_of(system, cohort), checked_values(system, settings.fix)
         self.free, self.priors = _free(system, settings), _priors(system, settings)
         given = checked_values(system, settings.start) | fixed
@@ -128,6 +130,12 @@ class Problem:
         if parameter.scale in ("sd", "nonnegative"):
             return size or 1.0
         return max(size, 1.0) if parameter.scale == "plain" else 1.0
+
+
+@cache
+def _built_in_system(model: Model) -> System:
+    """A user's model is traced for each fit, since it may read a global that has changed. Ours read none."""
+    return System(model)
 
 
 def _free(system: System, settings: Settings) -> tuple[str, ...]:

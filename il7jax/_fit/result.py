@@ -221,7 +221,10 @@ def describe_data(cohort: Cohort) -> dict[str, Any]:
 
 def fit_of(problem: Problem, solution: Solution) -> Fit:
     system, nap = problem.system, solution.nap
-    centred = solution.accuracy.centred if solution.accuracy else solution.evaluation
+    last = solution.evaluation
+    centred = solution.accuracy.centred if solution.accuracy else last
+    if centred.x is not last.x:  # a Newton step came after the self-check
+        centred = problem.likelihood.evaluate(last.x, 0, last.fidelity, last)
     parameters, individuals = parameter_table(problem, solution), individual_table(problem, centred, solution.each)
     covariance, scores = natural_nap(problem, solution)
 

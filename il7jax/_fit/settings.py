@@ -62,7 +62,7 @@ class Settings:
             raise unknown("option", name, values)
         given = {name: value for name, value in changes.items() if value is not None}
         new = Settings(**given)
-        merged = {
+        merged: dict[str, Any] = {
             "fix": {name: value for name, value in self.fix.items() if name not in new.free} | dict(new.fix),
             "free": [*(name for name in self.free if name not in (*new.fix, *new.free)), *new.free],
             "start": {name: value for name, value in self.start.items() if name not in new.fix} | dict(new.start),

@@ -13,8 +13,10 @@ from il7jax._likelihood.likelihood import Evaluation, Fidelity
 from il7jax._optimize.bounds import Bounds
 from il7jax._optimize.maximize import Iteration, Search
 from il7jax._optimize.objective import Objective, Square
+from il7jax._runtime.kernels import compile_together
 
 _MOST_REFINEMENTS = 4
+_BETTER_MODE = 0.1
 _ROUGH = Fidelity(5, -1)
 _WORTH_A_ROUGH_START = 40  # solves for each patient
 
@@ -88,6 +90,8 @@ def solve(
     cure = "Give other values with --start or --fix."
     if warm is None:
         problem.refuse_no_equilibrium(values, "the start", cure)
+        orders = [order for order, needed in ((0, check), (1, True), (2, confirm)) if needed]
+        compile_together(problem.likelihood.calls(final, orders)[::-1], problem.likelihood.placement)
     solves = final.nodes ** (len(system.effects) - problem.likelihood.plan.scaled)
     rough = warm is None and solves > _WORTH_A_ROUGH_START and final.nodes > _ROUGH.nodes
     objective = problem.objective(_ROUGH if rough else final, weights)
@@ -99,26 +103,32 @@ def solve(
         point, free, settings.optimizer, settings.max_iterations, progress, warm.curvature if warm else None
     )
 
-    def switch(fidelity: Fidelity) -> Objective:
+    def switch(fidelity: Fidelity, near: Evaluation) -> Objective:
         changed = replace(objective, fidelity=fidelity)
-        search.restart(changed.at(search.point.x, 1, search.point.evaluation))
+        search.restart(changed.at(near.x, 1, near))
         return changed
+
+    def approach() -> str:
+        return search.approach(objective, tolerance) if confirm else search.run(objective, tolerance, confirm=False)
 
     accuracy = None
     try:
         if rough:
             search.run(objective, max(tolerance, 1e-3), confirm=False)
-            objective = switch(final)
+            objective = switch(final, search.point.evaluation)
         # The check comes before the Hessian, which a refinement would waste.
-        reason = search.run(objective, 10 * tolerance if confirm else tolerance, confirm=False)
+        reason = approach()
         for left in reversed(range(_MOST_REFINEMENTS + 1)) if check else ():
             accuracy = assess(problem.likelihood, search.point.evaluation, objective.weights)
             limit = allowed_error(objective.weights.sum())
             finer = accuracy.finer(accuracy.errors(objective.weights), limit, problem.keeps_nodes)
-            if finer is None or not left or reason == "iteration_limit":
+            better_mode = (
+                accuracy.centred.each("loglik") - search.point.evaluation.each("loglik")
+            ).max() > _BETTER_MODE
+            if not (finer or better_mode) or not left or reason == "iteration_limit":
                 break
-            objective = switch(finer)
-            reason = search.run(objective, 10 * tolerance if confirm else tolerance, confirm=False)
+            objective = switch(finer or objective.fidelity, accuracy.centred)
+            reason = approach()
         checked = search.point.evaluation
         if confirm and reason != "iteration_limit":
             reason = search.run(objective, tolerance, confirm=True)

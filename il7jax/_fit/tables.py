@@ -55,7 +55,8 @@ def individual_table(problem: Problem, centred: Evaluation, logliks: np.ndarray)
     factor = np.array([[row.get(j, 0.0) for j in range(z.shape[1])] for row in system.factor(centred.x, np)])
     u, spread = z @ factor.T, np.sqrt(((factor @ root) ** 2).sum(-1))
     own = system.values_of(system.individual(centred.x, z.T, np), np)(tuple(problem.likelihood.design.baseline().T))
-    natural, effects = {}, {}
+    natural: dict[str, np.ndarray] = {}
+    effects: dict[str, np.ndarray] = {}
     for name in sorted(system.effects, key=system.names.index):
         place, column = system.index[name], system.effects.index(name)
         natural |= {name: own[place], f"{name}_sd": system.scales[place].slope(own[place]) * spread[:, column]}

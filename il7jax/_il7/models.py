@@ -111,7 +111,6 @@ def build(kind: str, feedback: bool) -> Model:
         derived=findings(betas, repeat),
         starts=starts,
         step=10.0,
-        nodes=13 if feedback else None,
         scaling=None if feedback else "lambda",
         first_cycle=not repeat,
         schema=SCHEMA,

@@ -18,8 +18,13 @@ def default_nodes(effects: int) -> int:
     return _DEFAULT_NODES.get(effects, 1)
 
 
+def cohort_size(patients: float) -> float:
+    """In the units that tolerances are set for: 128 patients, and never less than one."""
+    return max(patients / 128, 1.0)
+
+
 def allowed_error(patients: float) -> float:
-    return 0.01 * max(patients / 128, 1.0)
+    return 0.01 * cohort_size(patients)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +66,7 @@ class Accuracy:
 
 def assess(likelihood: Likelihood, near: Evaluation, weights: Float[np.ndarray, " patients"]) -> Accuracy:
     x, (nodes, level), effects = near.x, near.fidelity, len(likelihood.system.effects)
-    centred = likelihood.evaluate(x, 0, near.fidelity, near)
+    centred = likelihood.recentre(near)
 
     def change(fidelity: Fidelity, sample: int | None = None) -> np.ndarray:
         with np.errstate(invalid="ignore"):

@@ -12,10 +12,10 @@ from il7jax._solve.rows import Scheme
 
 
 class Chunk(NamedTuple):
-    """Padding costs memory only: a kernel stops after `count` steps."""
+    """Padding costs memory only: a kernel stops after `steps` rows."""
 
     rows: Float[Array, "devices streams rows fields lanes"]
-    count: Int[Array, " devices"]
+    steps: Int[Array, " devices"]
 
 
 class Seating:

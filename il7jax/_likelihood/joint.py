@@ -53,6 +53,12 @@ class Plan:
             and not errors & {term.parameter for term in system.terms}
         )
 
+    @property
+    def kinked(self) -> list[int]:
+        """The random effects, by place in `z`, that move a dose in time and so put kinks in a patient's posterior."""
+        timed = {term for timing in self.scheme.moving for term in timing}
+        return [place for place, name in enumerate(self.system.effects) if name in timed]
+
     def moved(self, solve_only: bool) -> list[int]:
         """The patient's own parameters that move with the active ones, or those of them that enter the solve."""
         system = self.system
@@ -65,10 +71,10 @@ class Plan:
 
 
 class Patient(NamedTuple):
-    """One lane of a chunk. `count` is the number of steps of the chunk's longest lane."""
+    """One lane of a chunk. `steps` is the length of the chunk's longest lane."""
 
     rows: Float[Array, "streams rows fields"]
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     tolerance: Float[Array, ""]
 
 

@@ -1,6 +1,6 @@
 """The marginal likelihood of a cohort: the host's side, which sends chunks through the kernels."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -20,7 +20,7 @@ from il7jax._model.dosing import Timing
 from il7jax._model.outputs import transform
 from il7jax._model.system import System
 from il7jax._runtime.devices import Placement
-from il7jax._runtime.kernels import kernel
+from il7jax._runtime.kernels import Kernel, kernel
 from il7jax._solve.design import Design
 from il7jax._solve.grid import build_grid
 from il7jax._solve.rows import Scheme
@@ -30,6 +30,8 @@ MOST_EXACT_NODES = 3
 TIGHT = 1e-12
 """The squared Newton decrement at which a mode is as good as exact."""
 _DRAWS = 8
+_MOST_FITTINGS = 8
+_SETTLED = 0.05  # a change in one patient's log-likelihood that says nothing of a better frame
 
 Vector = Float[np.ndarray, " parameters"]
 
@@ -76,7 +78,7 @@ def scheme_for(system: System, design: Design, values: Mapping[str, float], solv
         solver = "exponential" if exact or system.model.step is not None else "adaptive"
     timings: list[Timing] = list(dict.fromkeys(chain(*(dose.timings for dose in system.model.doses))))
     for term, changes in zip(system.terms, design.changing(), strict=True):
-        if changes and term.parameter in chain(*timings):
+        if changes and term.parameter in {*chain(*timings)}:
             raise InputError(f"'{term.parameter}' times a dose, so its covariate '{term.column}' must not change.")
     varied = {*varied, *system.effects, *(term.parameter for term in system.terms)}
     # Starts go before ends, which settles the order of two that coincide.
@@ -131,45 +133,63 @@ class Likelihood:
         nodes are held, which makes the likelihood a smooth function with exactly these derivatives. `sample` is a
         seed that replaces quadrature by importance sampling.
         """
-        seating, effects, active = self.seating, len(self.system.effects), list(self.plan.active)
+        seating, effects, tolerance = self.seating, len(self.system.effects), fidelity.tolerance
         exact = fidelity.nodes <= MOST_EXACT_NODES and sample is None
         goal = TIGHT if exact or (near is None and goal is None) else goal
         chunks = self._chunks(x, fidelity.level)[0]
-        if sample is None:
-            rule = rules.gauss_hermite(effects, fidelity.nodes, self.plan.scaled, self.placement)
-        else:
-            rule = rules.sampling(effects, sample, self.plan.scaled, self.placement)
-        block = 1 if fidelity.nodes == 1 and order else rules.BLOCK
-        search = kernel(find_modes, Plan(self.scheme, exact=exact), self.placement)
-        plan = replace(self.plan, exact=exact) if order else Plan(self.scheme)
-        integrals = kernel(integrate, (plan, order, block), self.placement)
-        since = (x - near.anchor)[active] if near else np.zeros(len(active))
+        rule = self._rule(fidelity, sample)
+        search, value, integrals = self._search(exact), self._integrals(fidelity, 0), self._integrals(fidelity, order)
         shares = seating.real * (1.0 if weights is None else seating.split(np.asarray(weights, float)))
+        by_moments = bool(self.plan.kinked) and not exact and goal is not None
 
         def run(number: int) -> tuple[Frame, Integrals, list[np.ndarray]]:
-            shape = (*seating.patients.shape[1:], effects)
-            drift: Any = near.parts[number].drift if near else np.zeros((*shape, len(active)))
-            if near is not None and goal is None:
-                frame, moved = near.frames[number], since
+            shape, chunk = (*seating.patients.shape[1:], effects), (*chunks[number], shares[number])
+            drift: Any = near.parts[number].drift if near else np.zeros((*shape, len(x)))
+            if near is not None and (goal is None or by_moments):
+                frame, anchor = near.frames[number], near.anchor
             else:
-                start = _predicted(near.frames[number], drift, since) if near else np.zeros(shape)
-                frame = search((x, np.float64(goal), fidelity.tolerance), (*chunks[number], start))
-                moved = 0 * since
-            if order:
-                part = integrals((x, moved, rule, fidelity.tolerance), (*chunks[number], shares[number], frame, drift))
-            else:
-                # The value's kernel knows no active parameters, so every fit of a model shares it.
-                held = frame._replace(mode=np.asarray(frame.mode) + np.asarray(drift) @ moved)
-                own = (*chunks[number], shares[number], held, np.zeros((*shape, 0)))
-                part = integrals((x, moved[:0], rule, fidelity.tolerance), own)
-            if goal is None or not order:
+                start = _predicted(near.frames[number], drift, x - near.anchor) if near else np.zeros(shape)
+                frame, anchor = search((x, np.float64(goal), tolerance), (*chunks[number], start)), x
+            for _ in range((2 if near else _MOST_FITTINGS) if by_moments else 0):
+                before, frame = frame, value((x, anchor, rule, tolerance), (*chunk, frame, drift)).fitted
+                anchor = x
+                if (
+                    np.abs(np.asarray(frame.peak) - np.asarray(before.peak))[shares[number] > 0].max(initial=0)
+                    < _SETTLED
+                ):
+                    break
+            part = integrals((x, anchor, rule, tolerance), (*chunk, frame, drift))
+            if goal is None:
                 part = part._replace(drift=drift)
             return frame, part, [np.asarray(total).sum(0) for total in part.totals]
 
         frames, parts, totals = zip(*self.placement.map(run, range(len(seating))), strict=True)
-        loglik, *derivatives = (sum(column) for column in zip(*totals, strict=True))
+        loglik, *derivatives = (np.sum(column, 0) for column in zip(*totals, strict=True))
         anchor = near.anchor if near is not None and goal is None else x
         return Evaluation(x, anchor, fidelity, seating, list(frames), list(parts), float(loglik), *derivatives)
+
+    def calls(self, fidelity: Fidelity, orders: Iterable[int]) -> list[tuple[Kernel, tuple]]:
+        """The mode search and the integrals of these orders, with arguments of the shapes that they will get."""
+        shape, x = (*self.seating.patients.shape[1:], len(self.system.effects)), self._start
+        chunk, tolerance, each = self._chunks(x, fidelity.level)[0][-1], fidelity.tolerance, np.zeros(shape[:-1])
+        frame: Any = np.zeros(shape), np.zeros((*shape, shape[-1])), each
+        arguments = (x, x, self._rule(fidelity), tolerance), (*chunk, each, Frame(*frame), np.zeros((*shape, len(x))))
+        modes = self._search(fidelity.nodes <= MOST_EXACT_NODES), ((x, tolerance, tolerance), (*chunk, frame[0]))
+        return [modes, *((self._integrals(fidelity, order), arguments) for order in orders)]
+
+    def recentre(self, near: Evaluation) -> Evaluation:
+        """The value at `near`, with each mode searched anew from the prior's, in case `near` holds a lesser one."""
+        if self.plan.kinked:
+            return self.evaluate(near.x, 0, near.fidelity, near)
+        fresh = self.evaluate(near.x, 0, near.fidelity)
+        worse = self.seating.split(~(fresh.each("loglik") > near.each("loglik") - _SETTLED))
+        if not worse.any():
+            return fresh
+        frames = [
+            new._replace(mode=np.where(lanes[..., None], old.mode, new.mode))  # type: ignore[arg-type]
+            for new, old, lanes in zip(fresh.frames, near.frames, worse, strict=True)
+        ]
+        return self.evaluate(near.x, 0, near.fidelity, replace(fresh, frames=frames))
 
     def predict(
         self, x: Float[np.ndarray, "*draws parameters"], z: Float[np.ndarray, "patients draws effects"], level: int = 0
@@ -182,7 +202,7 @@ class Likelihood:
         seating, samples, draws = self.seating, self.design.samples, z.shape[1]
         xs = np.broadcast_to(x, (draws, len(self.system.names)))
         chunks, places = self._chunks(xs[0], level)
-        solve = kernel(trajectories, self.scheme, self.placement)
+        solve = kernel(trajectories, self.scheme, self.placement, hot=False)
         chunk, device, lane = np.unravel_index(seating.seat[samples["patient"]], seating.patients.shape)
         members = np.split(np.argsort(chunk, kind="stable"), np.cumsum(np.bincount(chunk))[:-1])
         result = np.empty((len(places), draws, 2))
@@ -217,7 +237,22 @@ class Likelihood:
         """Whether the solver makes no error at all: finer steps would be the same steps."""
         if self.scheme.solver != "exponential":
             return False
-        return np.array_equal(*(self._chunks(x, level)[1] for level in (0, 1)))
+        return np.array_equal(self._chunks(x, 0)[1], self._chunks(x, 1)[1])
+
+    def _rule(self, fidelity: Fidelity, sample: int | None = None) -> rules.Rule:
+        if sample is None:
+            return rules.gauss_hermite(len(self.system.effects), fidelity.nodes, self.plan.scaled, self.placement)
+        return rules.sampling(len(self.system.effects), sample, self.plan.scaled, self.placement)
+
+    def _search(self, exact: bool) -> Kernel:
+        return kernel(find_modes, Plan(self.scheme, exact=exact), self.placement, hot=False)
+
+    def _integrals(self, fidelity: Fidelity, order: int) -> Kernel:
+        # The value's kernel knows no active parameters, so every fit of a model shares it.
+        plan = replace(self.plan, exact=fidelity.nodes <= MOST_EXACT_NODES) if order else Plan(self.scheme)
+        block = 1 if order and fidelity.nodes == 1 else rules.BLOCK
+        hot = order == 2 and not plan.exact and self.scheme.solver == "exponential"
+        return kernel(integrate, (plan, order, block), self.placement, hot)
 
     def _key(self, x: Vector, level: int) -> tuple:
         return (level if self.scheme.solver == "exponential" else 0, *x[self._timed])

@@ -7,6 +7,10 @@ of variable, but the mode's own makes the nodes' scores nearly equal. Without it
 between their mean curvature and their variance, and loses the digits that the quadrature has.
 
 Few nodes are *exact*: the mode and R are differentiated, so that the derivatives are those of the approximation.
+
+A random lag or duration needs two more things. Its nodes keep their own value of that time, since autodiff cannot
+see the curvature of a kink that a node moves across. And a mode on a kink says nothing of the posterior's spread, so
+the frame is fitted to the posterior's mean and covariance instead (Naylor and Smith, 1982).
 """
 
 from collections.abc import Callable
@@ -32,29 +36,31 @@ class Integrals(NamedTuple):
     loglik, scores: each patient's.
     drift: d E[z] / dx, which predicts the modes at the next parameters.
     lost: the share of the rule's weight on nodes that have no solution.
+    fitted: the frame of the posterior's moments, from the value's kernel of a kinked model.
     totals: over patients, weighted: the log-likelihood, the score, the scores' outer products and the Hessian.
     """
 
     loglik: Float[Array, " lanes"]
     scores: Float[Array, "lanes active"]
-    drift: Float[Array, "lanes effects active"]
+    drift: Float[Array, "lanes effects parameters"]
     lost: Float[Array, " lanes"]
     totals: tuple
+    fitted: Frame | None = None
 
 
 def integrate(static: tuple[Plan, int, int], shared: tuple, own: tuple) -> Integrals:
-    """Derivatives up to `order`. `since` is how far the active parameters have moved since the frame was found."""
-    (plan, order, block), (x, since, rule, tolerance), (rows, count, weights, frame, drift) = static, shared, own
+    """Derivatives up to `order`. `anchor` is where the frame was found, and `drift` covers every parameter."""
+    (plan, order, block), (x, anchor, rule, tolerance), (rows, count, weights, frame, drift) = static, shared, own
     patients, still = Patient(rows, count, tolerance), jnp.zeros(len(plan.active))
-    frame = frame._replace(mode=frame.mode + drift @ since)
     if plan.exact and order:
         locate, lanes = _exact_nodes(plan, x, frame, patients, order)
     else:
-        locate, lanes = (lambda d, lane: (lane[0] + lane[2] @ d, lane[1])), (frame.mode, frame.root, drift)
+        locate, lanes = partial(_held_nodes, plan, x, anchor), (frame, drift)
     centre, root = jax.vmap(locate, (None, 0))(still, lanes)
 
     def block_sums(number: Any) -> Any:
-        nodes = Rule(*(lax.dynamic_slice_in_dim(a, number * block, block) for a in rule[:2]), rule.rows)
+        points, log_weights = (lax.dynamic_slice_in_dim(a, number * block, block) for a in rule[:2])
+        nodes: Any = rule._replace(points=points, log_weights=log_weights)  # type: ignore[arg-type]
         terms, solved = _solve_nodes(plan, x, centre, root, nodes.points[:, 0], patients, order)
 
         def lane_sums(terms: list, solved: Any, lane: Any, peak: Any, patient: Patient) -> list:
@@ -67,9 +73,35 @@ def integrate(static: tuple[Plan, int, int], shared: tuple, own: tuple) -> Integ
     # Masses are relative to the peak, so they neither underflow nor need rescaling between blocks.
     once = jax.jit(block_sums)
     zero = jax.tree.map(lambda a: jnp.zeros(a.shape), jax.eval_shape(once, jnp.int64(0)))
-    add = lambda number, sums: jax.tree.map(jnp.add, sums, once(number))  # noqa: E731
-    lost, *sums = lax.fori_loop(jnp.int64(0), -(-rule.rows // block), add, zero)
-    return _finish(sums, frame.peak, drift, lost, weights, order, plan.exact)
+    blocks = -(-rule.rows // block)
+    lost, *sums = lax.fori_loop(jnp.int64(0), blocks, lambda n, sums: jax.tree.map(jnp.add, sums, once(n)), zero)
+    found = _finish(plan, sums, frame.peak, drift, lost, weights)
+    if plan.kinked and not order:
+        return found._replace(fitted=jax.vmap(_fitted)(sums[0], Frame(centre, root, frame.peak)))
+    return found
+
+
+def _held_nodes(plan: Plan, x: Any, anchor: Any, d: Any, lane: tuple[Frame, Any]) -> tuple[Any, Any]:
+    (frame, drift), system = lane, plan.system
+    moved = jnp.stack(taylor.shifted(tuple(x), plan.active, d))
+    centre, root = frame.mode + (drift * (moved - anchor)).sum(1), frame.root
+    for effect in plan.kinked:
+        mean, sd = (system.index[prefix + system.effects[effect]] for prefix in ("", "sigma_"))
+        varies = (moved[sd] > 0) & (anchor[sd] > 0)
+        now = jnp.where(varies, moved[sd], 1.0)
+        stretch, shift = jnp.where(varies, anchor[sd] / now, 1.0), varies * (anchor[mean] - moved[mean]) / now
+        centre = centre.at[effect].set(frame.mode[effect] * stretch + shift)
+        root = root.at[effect].multiply(stretch)
+    return centre, root
+
+
+def _fitted(moments: Float[Array, " moments"], frame: Frame) -> Frame:
+    """Part of the old covariance stays, so that a frame that was far too wide cannot collapse onto one node."""
+    effects = len(frame.mode)
+    mean, second = moments[1 : 1 + effects] / moments[0], moments[1 + effects :].reshape(effects, -1) / moments[0]
+    root = jnp.linalg.cholesky(0.8 * (second - jnp.outer(mean, mean)) + 0.2 * frame.root @ frame.root.T)
+    fitted = Frame(frame.mode + mean, root, frame.peak + jnp.log(moments[0]))
+    return jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(root).all(), new, old), fitted, frame)
 
 
 def _solve_nodes(plan: Plan, x: Any, centre: Any, root: Any, points: Any, patients: Patient, order: int) -> tuple:
@@ -92,7 +124,7 @@ def _solve_nodes(plan: Plan, x: Any, centre: Any, root: Any, points: Any, patien
 def _moments(
     plan: Plan, x: Any, locate: Any, nodes: Rule, terms: list, solved: Any, peak: Any, patient: Any, d: Any, added: Any
 ) -> tuple[Float[Array, " moments"], Float[Array, "directions nodes"]]:
-    """One patient's mass on a block of nodes and its first moments about the centre, at the step `d` from `x`.
+    """One patient's mass on a block of nodes and its moments about the centre, at the step `d` from `x`.
 
     The statistics are linear in the step that this makes in each node's own parameters, which is returned too.
     `added` is added to them, to find how the mass depends on each.
@@ -112,7 +144,8 @@ def _moments(
     sums = tuple((total + more)[:, None] for total, more in zip(taylor.evaluate(terms, step), added, strict=True))
     log_mass = conditional(plan, own, sums, patient) + log_prior(z) + jnp.log(jnp.diag(root)).sum() - peak
     mass = jnp.exp(log_mass + jnp.where(solved[:, None], nodes.log_weights, -jnp.inf))
-    return jnp.stack([mass.sum(), *((mass * offset).sum() for offset in offsets)]), step
+    powers = [1.0, *offsets, *(a * b for a in offsets for b in offsets if plan.kinked and len(terms) == 1)]
+    return jnp.stack([(mass * power).sum() for power in powers]), step
 
 
 def _derivatives(moments: Callable[[Any, Any], tuple[Any, Any]], at: Any, terms: list) -> list:
@@ -134,24 +167,24 @@ def _derivatives(moments: Callable[[Any, Any], tuple[Any, Any]], at: Any, terms:
     return [value, slope[None], hessian + jnp.einsum("ina,ijn,jnb->ab", ways, curvature, ways)]
 
 
-def _finish(sums: list, peak: Any, drift: Any, lost: Any, weights: Any, order: int, exact: bool) -> Integrals:
-    mass = sums[0][:, 0]
+def _finish(plan: Plan, sums: list, peak: Any, drift: Any, lost: Any, weights: Any) -> Integrals:
+    mass, order = sums[0][:, 0], len(sums) - 1
     loglik = jnp.nan_to_num(peak + jnp.log(mass), nan=-jnp.inf, posinf=-jnp.inf, neginf=-jnp.inf)
 
     def total(each: Any) -> Any:
         return jnp.where(weights > 0, weights * each.T, 0.0).sum(-1).T
 
     if order == 0:
-        return Integrals(loglik, jnp.zeros_like(drift[:, 0]), drift, lost, (total(loglik),))
+        return Integrals(loglik, jnp.zeros((len(mass), 0)), drift, lost, (total(loglik),))
     slopes = sums[1] / mass[:, None, None]
     scores = slopes[:, 0]
     outer = scores[:, :, None] * scores[:, None, :]
     totals = (total(loglik), total(scores), total(outer))
     if order == 2:
         return Integrals(loglik, scores, drift, lost, (*totals, total(sums[2] / mass[:, None, None] - outer)))
-    if not exact:
+    if not plan.exact:
         offset = sums[0][:, 1:] / mass[:, None]
-        drift = drift + slopes[:, 1:] - offset[:, :, None] * scores[:, None, :]
+        drift = drift.at[..., jnp.array(plan.active)].add(slopes[:, 1:] - offset[:, :, None] * scores[:, None, :])
     return Integrals(loglik, scores, jnp.where(jnp.isfinite(drift), drift, 0.0), lost, totals)
 
 
@@ -178,7 +211,7 @@ def _exact_nodes(plan: Plan, x: Any, frame: Frame, patients: Patient, order: int
         def slope_and_curvature(d: Any, z: Any) -> tuple[Any, Any]:
             moved = taylor.shifted(tuple(x), plan.active, d)
             own, base = system.individual(moved, z), system.individual(x, mode)
-            slope, hessian = taylor.evaluate(terms, [own[place] - base[place] for place in places])
+            slope, hessian = taylor.evaluate(terms, jnp.stack([own[place] - base[place] for place in places]))
             factor = jnp.array([[row.get(j, 0.0) for j in range(len(z))] for row in system.factor(moved)])
             return factor.T @ slope - z, jnp.eye(len(z)) - factor.T @ hessian @ factor
 

@@ -59,7 +59,7 @@ def _packed(points: np.ndarray, log_weights: np.ndarray, scaled: bool, placement
         nodes = list(run)
         rows += [nodes[start : start + width] for start in range(0, len(nodes), width)]
     capacity = BLOCK * 512 * 4 ** max(int(np.ceil(np.log(len(rows) / (BLOCK * 512)) / np.log(4))), 0)
-    rule = Rule(np.zeros((capacity, width, points.shape[1])), np.full((capacity, width), -np.inf), np.int64(len(rows)))
+    rule = Rule(np.zeros((capacity, width, points.shape[1])), np.full((capacity, width), -np.inf), np.array(len(rows)))
     for row, nodes in enumerate(rows):
         rule.points[row, : len(nodes)], rule.log_weights[row, : len(nodes)] = points[nodes], log_weights[nodes]
     return placement.put(rule, split=False)

@@ -37,14 +37,13 @@ def expand(function: Callable[[Float[Array, " directions"]], Any], directions: i
     return tower(jnp.zeros(directions))
 
 
-def evaluate(terms: Sequence[Any], step: Sequence[Any]) -> Any:
-    """The polynomial with these derivatives, at `step`, whose entries broadcast against its values."""
-    delta = jnp.stack(jnp.broadcast_arrays(*step))
+def evaluate(terms: Sequence[Any], step: Float[Array, "directions ..."]) -> Any:
+    """The polynomial with these derivatives, at `step`, whose other axes lead its values' own."""
 
     def polynomial(value: Any, *derivatives: Any) -> Any:
         if not derivatives:
             return value
-        move = delta.reshape(delta.shape + (1,) * (value.ndim + 1 - delta.ndim))
+        move = step.reshape(step.shape + (1,) * (value.ndim + 1 - step.ndim))
         slope = derivatives[0] + (0.5 * (derivatives[1] * move).sum(1) if len(derivatives) > 1 else 0.0)
         return value + (slope * move).sum(0)
 

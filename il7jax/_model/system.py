@@ -77,7 +77,8 @@ class System(Digested):
 
     def factor(self, x: Any, xp: Any = jnp) -> list[dict[int, Any]]:
         """The non-zero entries of each row of L, where the effects are u = L z for standard normal z."""
-        pairs, rows = self.correlations(), []
+        pairs = self.correlations()
+        rows: list[dict[int, Any]] = []
         for name in self.effects:
             row, left = {}, x[self.index[f"sigma_{name}"]]
             for column, other in enumerate(self.effects):

@@ -19,7 +19,8 @@ from il7jax._optimize.steps import MEMORY, Proposal, Room, damped_step, lbfgs_st
 from il7jax._runtime.kernels import kernel
 
 OPTIMIZERS = ("auto", "rvs", "newton", "lbfgs")
-_NEAR = 3.0  # the RDM under which the objective is nearly quadratic
+# These three stand for distances between parameters, and RDM grows with the cohort, so they are for each 128 patients.
+_NEAR = 1.0  # the RDM under which the objective is nearly quadratic
 _HOLD = 0.02  # the RDM under which the nodes are held, so that the objective is smooth to the last digit
 _REUSE = 30  # a Hessian serves a point that lies within this many tolerances of its own, in RDM
 _SINGULAR = 1e-9
@@ -52,6 +53,10 @@ class Search:
     rdm: float = np.inf
     path: list[Iteration] = field(default_factory=list)
 
+    def approach(self, objective: Objective, tolerance: float) -> str:
+        """Step to where one Hessian will do for the rest of the way to `tolerance`."""
+        return self.run(objective, _REUSE * objective.size / 3 * tolerance, confirm=False)
+
     def run(self, objective: Objective, tolerance: float, confirm: bool) -> str:
         """Step until the RDM is under `tolerance`, by the exact Hessian if `confirm`. Returns why it stopped."""
         return _Run(self, objective, tolerance, confirm).to_end()
@@ -65,9 +70,10 @@ class _Run:
     def __init__(self, search: Search, objective: Objective, tolerance: float, confirm: bool) -> None:
         self.search, self.objective, self.tolerance, self.confirm = search, objective, tolerance, confirm
         self.bounds, self.active, self.method = Bounds(objective, search.free), objective.active, search.optimizer
+        self.size = objective.size
         self.secants: list[np.ndarray] = []
         self.recent: list[float] = []
-        self.damping, self.releases = 0.0 if search.curvature is not None else 1e-2, 0
+        self.damping, self.releases = 0.0 if search.curvature is not None else 0.1, 0
         self.lbfgs: tuple[Mask, Square, Any] | None = None
 
     def to_end(self) -> str:
@@ -107,11 +113,13 @@ class _Run:
         search, known = self.search, self.search.hessian_at
         if known is not None:
             away = (search.point.x - known.x)[self.active]
-            if abs(away @ proposal.curvature @ away) <= _REUSE * self.tolerance * max(room.moving.sum(), 1):
+            if abs(away @ proposal.curvature @ away) <= _REUSE * self.size * self.tolerance * max(
+                int(room.moving.sum()), 1
+            ):
                 return False
-        if self.confirm and proposal.rdm < self.tolerance * (_REUSE / 3 if self.method == "auto" else 1):
+        if self.confirm and proposal.rdm < self.tolerance * (_REUSE * self.size / 3 if self.method == "auto" else 1):
             return True
-        patience = 4 if proposal.rdm < _NEAR or known is not None else 12
+        patience = 4 if proposal.rdm < _NEAR * self.size or known is not None else 12
         slow = len(self.recent) >= patience and proposal.rdm > 0.25 * self.recent[-patience]
         return self.method == "auto" and slow and proposal.rdm >= self.tolerance
 
@@ -173,14 +181,15 @@ class _Run:
         """Take the step if it leads up, and return the share of the expected gain that it made."""
         search, before, x = self.search, self.search.point, self.search.point.x.copy()
         x[self.active] += step
-        hold, rounding = search.rdm < _HOLD, 1e-13 * abs(before.value)
+        hold, rounding = search.rdm < _HOLD * self.size, 1e-13 * abs(before.value)
         point = self.objective.at(x, 1, before.evaluation, hold)
-        if point.value < before.value and not hold and gain < _HOLD * len(step):
+        if point.value < before.value and not hold and gain < _HOLD * self.size * len(step):
             # So small a gain may be lost in the quadrature's error when the nodes move.
             point = self.objective.at(x, 1, before.evaluation, hold=True)
         if not point.value - before.value > 1e-4 * gain - rounding or gain <= rounding:
             return None
-        if search.rdm < _NEAR and self.method != "newton":
+        # A Hessian, or a related fit's, stays the better guide somewhat further out.
+        if search.rdm < _NEAR * self.size * (1 if search.curvature is None else 3) and self.method != "newton":
             self.secants = [*self.secants, np.array([step, before.gradient - point.gradient])][-MEMORY:]
         elif search.hessian_at is None:
             self.secants, search.curvature = [], None

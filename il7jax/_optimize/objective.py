@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from il7jax._likelihood.accuracy import cohort_size
 from il7jax._likelihood.likelihood import Evaluation, Fidelity, Likelihood, Vector
 
 Active = Float[np.ndarray, " active"]
 Square = Float[np.ndarray, "active active"]
-_ROUGH_MODES = 0.1  # the mode search ends with one more Newton step, so this leaves a hundredth of an sd
+_ROUGH_MODES = 2.0  # a search that gets this close ends with one more Newton step, which the nodes can do with
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,10 @@ class Objective:
     @property
     def active(self) -> list[int]:
         return list(self.likelihood.plan.active)
+
+    @property
+    def size(self) -> float:
+        return cohort_size(float(self.weights.sum()))
 
     def penalty(self, x: Vector) -> tuple[float, Vector, Vector]:
         """½ Σ ((normal value - mean) / sd)², and its first and second derivative in each parameter."""

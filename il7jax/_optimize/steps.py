@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 MEMORY = 8
@@ -12,9 +13,9 @@ MEMORY = 8
 class Room(NamedTuple):
     """Which parameters move, and how far each may go in one step."""
 
-    moving: Bool[Array, " active"]
-    down: Float[Array, " active"]
-    up: Float[Array, " active"]
+    moving: Bool[np.ndarray, " active"]
+    down: Float[np.ndarray, " active"]
+    up: Float[np.ndarray, " active"]
 
 
 class Proposal(NamedTuple):
@@ -25,11 +26,11 @@ class Proposal(NamedTuple):
     curvature: G, after the secant corrections.
     """
 
-    step: Float[Array, " active"]
-    rdm: Float[Array, ""]
-    gain: Float[Array, ""]
-    flattest: Float[Array, ""]
-    curvature: Float[Array, "active active"]
+    step: Float[Any, " active"]
+    rdm: Float[Any, ""]
+    gain: Float[Any, ""]
+    flattest: Float[Any, ""]
+    curvature: Float[Any, "active active"]
 
 
 def damped_step(

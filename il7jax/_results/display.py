@@ -28,7 +28,7 @@ def cell(value: Any) -> str:
     if value is None or value is pd.NA or (isinstance(value, Real) and not math.isfinite(value)):
         return "-"
     if isinstance(value, Real):
-        return f"{value:.2f}".removesuffix(".00") if 100 <= abs(value) < 1e7 else f"{value:.4g}"
+        return f"{value:.2f}".removesuffix(".00") if 100 <= abs(float(value)) < 1e7 else f"{value:.4g}"
     return printable(str(value))
 
 

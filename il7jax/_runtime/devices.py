@@ -16,7 +16,8 @@ from il7jax._errors import InputError, unknown
 DEVICES = ("auto", "cpu", "gpu")
 # Four AVX2 vectors: enough to hide each operation's overhead, while a Hessian's arrays still fit the L2 cache.
 _CPU_LANES = 16
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import inspect
 import pickle
 import threading
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from functools import cache, lru_cache, partial
 from pathlib import Path
@@ -27,10 +27,11 @@ class Kernel:
 
     `own` has a first axis over the devices and so has the result; `shared` goes whole to each. With no placement it
     is `function(static, *arguments)` on the default device. The repr of `static` must describe it fully.
+    A kernel that is not `hot` is compiled faster, at some cost in speed.
     """
 
-    def __init__(self, function: Callable[..., Any], static: Hashable, placement: Placement | None) -> None:
-        self._function, self._static, self._placement = function, static, placement
+    def __init__(self, function: Callable[..., Any], static: Hashable, placement: Placement | None, hot: bool) -> None:
+        self._function, self._static, self._placement, self._hot = function, static, placement, hot
         self._compiled: dict[tuple, Any] = {}
         self._locks: defaultdict[tuple, threading.Lock] = defaultdict(threading.Lock)
 
@@ -61,11 +62,11 @@ class Kernel:
         if stored := disk.read(key):
             with suppress(Exception):
                 _load_lapack()
-                parts = pickle.loads(stored)
+                code, inputs, outputs = pickle.loads(stored)
                 return serialize_executable.deserialize_and_load(
-                    *parts, backend=devices[0].client, execution_devices=devices
+                    code, inputs, outputs, backend=devices[0].client, execution_devices=devices
                 )
-        compiled = self.jitted().lower(*arguments).compile(_options(devices[0].platform))
+        compiled = self.jitted().lower(*arguments).compile(_options(devices[0].platform, self._hot))
         compilations[name] += 1
         # The adaptive solvers hold host callbacks, which cannot be stored.
         with suppress(Exception):
@@ -74,19 +75,31 @@ class Kernel:
 
 
 @lru_cache(maxsize=256)
-def kernel(function: Callable[..., Any], static: Hashable, placement: Placement | None = None) -> Kernel:
-    return Kernel(function, static, placement)
+def kernel(
+    function: Callable[..., Any], static: Hashable, placement: Placement | None = None, hot: bool = True
+) -> Kernel:
+    return Kernel(function, static, placement, hot)
+
+
+def compile_together(calls: Sequence[tuple[Kernel, tuple]], placement: Placement) -> None:
+    """Tracing holds the interpreter's lock and compiling does not, so one kernel's hides behind another's."""
+    placement.map(lambda call: call[0].compiled(*call[1]), calls)
 
 
 @cache
-def _options(platform: str) -> dict[str, Any]:
-    """YNNPACK writes out the broadcasts inside small reductions, which slows a Hessian by a quarter."""
-    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
-    if platform == "cpu":
-        with suppress(jax.errors.JaxRuntimeError):  # an XLA without the option
-            jax.jit(lambda: 0).lower().compile(options)
-            return options
-    return {}
+def _options(platform: str, hot: bool) -> dict[str, Any]:
+    """Those of these CPU options that this XLA knows."""
+    # YNNPACK writes out the broadcasts inside small reductions, which slows a Hessian by a quarter.
+    wanted: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    if not hot:
+        # The older emitters compile in two thirds of the time, and lose only on the largest loops.
+        wanted["xla_cpu_use_fusion_emitters"] = False
+    known = {}
+    for name, value in wanted.items() if platform == "cpu" else ():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: 0).lower().compile({name: value})
+            known[name] = value
+    return known
 
 
 @cache

@@ -18,6 +18,11 @@ _MOST_REDRAWS = 20
 _LEVEL = 1
 
 
+def without_values(design: Cohort) -> Cohort:
+    """The same samples, each with a value that every error model accepts."""
+    return replace(design, observations=design.observations.assign(value=1.0, censor=0, limit=np.nan))
+
+
 class Sampler:
     """Draws for one model at one set of values, from one random stream."""
 
@@ -50,8 +55,7 @@ class Sampler:
         return values
 
     def _likelihood(self, design: Cohort) -> Likelihood:
-        blank = replace(design, observations=design.observations.assign(value=1.0, censor=0, limit=np.nan))
-        solver = self.system.model.solver
+        blank, solver = without_values(design), self.system.model.solver
         return Likelihood(self.system, design_of(self.system, blank), self.values, (), solver, self._placement)
 
     def _means(self, likelihood: Likelihood, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

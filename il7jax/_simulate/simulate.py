@@ -12,8 +12,8 @@ from il7jax._fit.data import SYNTHETIC, Data, read
 from il7jax._fit.parameters import Params, resolve
 from il7jax._il7 import trials
 from il7jax._il7.schema import SCHEMA
-from il7jax._model.model import Model
-from il7jax._simulate.patients import Sampler
+from il7jax._model.model import Model, schema_of
+from il7jax._simulate.patients import Sampler, without_values
 from il7jax._simulate.trials import run_trials
 
 _MOST_PATIENTS = 200_000
@@ -38,10 +38,12 @@ def simulate(
         patients: how many, in the three IL-7 trials' proportions and with their retreatment rule. They had 128.
         design: a table whose times, doses and covariates to use in place of the trials'. Its values are replaced,
             and an output whose censored rows all have one detection limit is censored there again.
+            If its outputs' columns are wholly empty, every row gets a value of each.
         fix: values that replace those in `params`.
         device: "auto", "cpu" or "gpu".
     """
-    given, cohorts = resolve(params, model, fix), []
+    given = resolve(params, model, fix)
+    cohorts: list[Cohort] = []
     if not isinstance(seed, Integral) or seed < 0:
         raise InputError(f"--seed must be a whole number, 0 or more; got {seed}.")
     if design is None:
@@ -55,8 +57,8 @@ def simulate(
     elif patients is not None:
         raise InputError("--design has its own patients. Leave out --patients.")
     else:
-        design = read(design, given.model)
-        system = given.problem(design, first_cycle=False).system
+        design = read(design, for_designs(given.model))
+        system = given.problem(without_values(design), first_cycle=False).system
 
     def run(values: dict[str, float]) -> float:
         sampler = Sampler(system, values, seed, device)
@@ -69,6 +71,11 @@ def simulate(
     return cohorts[0]
 
 
+def for_designs(model: Model) -> Model:
+    """The model, for reading a table that need not have values."""
+    return replace(model, schema=replace(schema_of(model), design=True, suspicions=None))
+
+
 def _on_design(sampler: Sampler, design: Cohort) -> tuple[Cohort, int]:
     z, redrawn = sampler.effects(design)
     before = design.observations
@@ -78,7 +85,6 @@ def _on_design(sampler: Sampler, design: Cohort) -> tuple[Cohort, int]:
             beyond = (after["output"] == output) & (side * after["value"] < side * limits.iloc[0])
             after.loc[beyond, ["value", "censor"]] = limits.iloc[0], side
     prefix = "" if design.synthetic else f"{SYNTHETIC}-"
-    tables = [table.assign(id=prefix + table["id"]) for table in (after, design.doses, design.covariates)]
-    return Cohort(
-        *tables, {name: design.reading[name] for name in ("outputs", "units") if name in design.reading}
-    ), redrawn
+    after, doses, covariates = (t.assign(id=prefix + t["id"]) for t in (after, design.doses, design.covariates))
+    reading = {name: value for name, value in design.reading.items() if name in ("outputs", "units")}
+    return Cohort(after, doses, covariates, reading), redrawn

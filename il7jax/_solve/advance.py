@@ -87,14 +87,15 @@ def _step(scheme: Scheme, p: Scalars, state: State, end: Any, tolerance: Any) ->
 def _acting(system: System, effect: Effect, trigger: Trigger, p: Scalars, t: Any, end: Any) -> Acting:
     """The phase is read off the step's end, so it cannot switch within a step, even one of zero length."""
     started, elapsed = trigger.amount > 0, t - trigger.time
-    level, ends = 1.0, [system.total(timing, p) for timing in effect.timings[1:]]
+    level: Any = 1.0
+    ends = [system.total(timing, p) for timing in effect.timings[1:]]
     if ends:
         within = [end - trigger.time <= limit + _SAME_TIME for limit in ends]
-        fading = 0.0
+        fading: Any = 0.0
         if effect.fade:
             fade = system.total([effect.fade], p)
             fading = jnp.where(within[1], (ends[1] - elapsed) / jnp.where(fade > 0, fade, 1.0), 0.0)
-        level = jnp.where(within[0], 1.0, fading)  # type: ignore[assignment]
+        level = jnp.where(within[0], 1.0, fading)
     return Acting(jnp.where(started, level, 0.0), *trigger[:3], jnp.where(started, elapsed, 0.0))
 
 
@@ -128,7 +129,10 @@ def walk(
         state, outputs = advance(scheme, values, state, row, tolerance)
         return state, heads, visit(carry, place, row, outputs, values(state.covariates))
 
-    loop = jax.tree.map(lambda a: jnp.asarray(a, jnp.float64), (state, carry))
+    # JAX transforms a loop again whenever its carry gains a derivative, which this tie spares it at every level.
+    tie = 0.0 * sum(own)
+    y, carry = jax.tree.map(lambda a: a + tie, (state.y, carry))
+    loop = jax.tree.map(lambda a: jnp.asarray(a, jnp.float64), (state._replace(y=y), carry))
     return lax.fori_loop(0, count, step, (loop[0], (0,) * len(offsets), loop[1]))[2]
 
 

@@ -59,8 +59,9 @@ class Exponential(diffrax.AbstractSolver):
         def to_tree(scalars: Scalars) -> Any:
             rest = iter(scalars)
             parts = [[next(rest) for _ in range(jnp.size(leaf))] for leaf in leaves]
-            return structure.unflatten(
-                [jnp.stack(p).reshape(a.shape) if jnp.ndim(a) else p[0] for p, a in zip(parts, leaves, strict=True)]
+            return jax.tree.unflatten(
+                structure,
+                [jnp.stack(p).reshape(a.shape) if jnp.ndim(a) else p[0] for p, a in zip(parts, leaves, strict=True)],
             )
 
         def field(y: Scalars) -> Scalars:

@@ -173,7 +173,7 @@ def _substeps(scheme: Scheme, design: Design, events: list[_Events], p: Sequence
     switched = _latest({"patient": patient[switch], "time": time[switch]}, "time", owner, start)
     near, far = np.log1p((start - switched) / step), np.log1p((end - switched) / step)
     if not scheme.structure.linear:
-        counts = np.maximum(counts, 3 * (far - near))
+        counts = np.maximum(counts, 4 * (far - near))
     counts = np.maximum(np.ceil(np.ceil(counts - 1e-9) * 2.0**level), 1)
     if (most := np.bincount(owner, counts, minlength=1)).max() > _MOST_ROWS:
         raise InputError(

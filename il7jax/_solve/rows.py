@@ -82,4 +82,4 @@ class Scheme:
         return self.solver == "exponential" and not (self.structure.linear and self.structure.autonomous)
 
     def unpack(self, fields: Any) -> Row:
-        return jax.tree.structure(self.blank).unflatten(list(fields))
+        return jax.tree.unflatten(jax.tree.structure(self.blank), list(fields))
