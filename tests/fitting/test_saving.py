@@ -1,0 +1,122 @@
+"""Saved fits: whole, safe to write, and as good as fresh ones."""
+
+import errno
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from linear_gaussian import LINE, line_table
+from support import REFERENCE
+
+import il7jax
+
+TABLES = ("parameters", "covariance", "individuals", "history", "derived", "predictions", "_scores")
+FORMAT_1 = REFERENCE.parent / "saved" / "format-1"
+
+
+def test_a_loaded_fit_is_the_fresh_one(cycle_fit, tmp_path):
+    cycle_fit.save(tmp_path / "run")
+    loaded = il7jax.load(tmp_path / "run")
+    for name in TABLES:
+        pd.testing.assert_frame_equal(getattr(loaded, name), getattr(cycle_fit, name), check_exact=True)
+    assert loaded.to_dict() == cycle_fit.to_dict() and repr(loaded) == repr(cycle_fit)
+    assert loaded.refit().loglik == pytest.approx(cycle_fit.loglik, abs=1e-3)
+    assert {file.suffix for file in (tmp_path / "run").rglob("*.*")} == {".json", ".csv"}
+
+
+def test_a_fixed_parameter_shows_its_natural_value_everywhere(cli, tmp_path):
+    fixed = {"rho": 2.3, "sigma_rho": 0.41, "sigma_cd4": 0.3, "beta_cycle": -0.1, "window": 6.5}
+    ran = cli("fit", "--example", *(f"--fix={name}={x}" for name, x in fixed.items()), "--out", tmp_path / "run")
+    printed = {line.split()[0]: line.split()[1] for line in ran.out.splitlines() if line.endswith("fixed")}
+    saved = json.loads((tmp_path / "run/fit.json").read_text())["parameters"]
+    table = pd.read_csv(tmp_path / "run/parameters.csv", index_col=0)
+    loaded = il7jax.load(tmp_path / "run").parameters
+    for name, value in fixed.items():
+        shown = float(printed[name]), saved[name]["estimate"], table["estimate"][name], loaded["estimate"][name]
+        assert shown == (value,) * 4 and loaded["fixed"][name]
+
+
+def test_residuals_are_standardised_fourth_roots(cycle_fit):
+    rows = cycle_fit.predictions
+    sd = rows["output"].map(lambda name: cycle_fit.parameters["estimate"][f"sigma_{name}"])
+    for kind in ("population", "individual"):
+        np.testing.assert_allclose(
+            rows[f"{kind}_residual"], (rows["value"] ** 0.25 - rows[kind] ** 0.25) / sd, atol=1e-12
+        )
+    assert 0.9 < rows["individual_residual"].std() < 1 < rows["population_residual"].std()
+
+
+def test_without_data_only_the_hash_is_kept(cycle_fit, tmp_path):
+    cycle_fit.save(tmp_path / "run", data=False)
+    assert not {"data", "predictions.csv"} & {file.name for file in (tmp_path / "run").iterdir()}
+    with pytest.raises(il7jax.InputError, match="without its data"):
+        il7jax.load(tmp_path / "run").refit()
+    with pytest.raises(il7jax.InputError, match="not the rows"):
+        il7jax.load(tmp_path / "run", data=il7jax.example())
+    restored = il7jax.load(tmp_path / "run", data=REFERENCE / "cohort.csv")
+    pd.testing.assert_frame_equal(restored.predictions, cycle_fit.predictions, atol=1e-6)
+
+
+def test_nothing_is_replaced_unless_asked_and_out_is_checked_first(cycle_fit, cli, tmp_path):
+    cycle_fit.save(tmp_path / "run")
+    (tmp_path / "mine").mkdir()
+    (tmp_path / "mine/notes.txt").write_text("keep")
+    for options in (["run"], ["mine", "--overwrite"], ["mine/notes.txt/run"]):
+        ran = cli("fit", "--example", "--out", tmp_path / options[0], *options[1:])
+        assert ran.status == 3 and "iteration" not in ran.err
+    assert il7jax.load(tmp_path / "run").loglik == cycle_fit.loglik and (tmp_path / "mine/notes.txt").exists()
+    assert cli("fit", "--example", "--out", tmp_path / "run", "--overwrite").status == 0
+    assert il7jax.load(tmp_path / "run").data["synthetic"]
+
+
+def test_a_full_disk_loses_neither_the_printout_nor_the_earlier_result(cycle_fit, cli, tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    cycle_fit.save(tmp_path / "run")
+    monkeypatch.setattr("il7jax._fit.result.write_record", full)
+    ran = cli("fit", "--example", "--out", tmp_path / "run", "--overwrite", "--json")
+    assert ran.status == 3 and ran.json["converged"] and "No space left" in ran.err
+    assert [file.name for file in tmp_path.iterdir()] == ["run"]
+    assert il7jax.load(tmp_path / "run").loglik == cycle_fit.loglik
+
+
+def test_ids_survive_and_a_users_model_is_not_run(tmp_path):
+    ids = ["01", "1", "NA", "=1+1", "../up", "1e3", "[red]x"]
+    table = line_table().replace({"id": {f"s{n:03}": name for n, name in enumerate(ids)}})
+    fit = il7jax.fit(table, LINE)
+    fit.save(tmp_path / "run")
+    loaded = il7jax.load(tmp_path / "run")
+    assert set(ids) < set(loaded.individuals.index) and loaded.cohort.digest == fit.cohort.digest
+    assert "\n=" not in (tmp_path / "run/individuals.csv").read_text()
+    with pytest.raises(il7jax.InputError, match="never runs code"):
+        loaded.refit()
+    assert il7jax.load(tmp_path / "run", LINE).refit().loglik == pytest.approx(fit.loglik)
+
+
+def test_a_name_in_a_saved_fit_is_never_taken_for_a_file_to_run(tmp_path):
+    shutil.copytree(FORMAT_1, tmp_path / "run")
+    (tmp_path / "model.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
+    record = json.loads((tmp_path / "run/fit.json").read_text())
+    (tmp_path / "run/fit.json").write_text(json.dumps(record | {"model": f"{tmp_path / 'model.py'}:x"}))
+    with pytest.raises(il7jax.InputError):
+        il7jax.load(tmp_path / "run")
+    assert not (tmp_path / "ran").exists()
+
+
+def test_format_1_opens_whole():
+    fit = il7jax.load(FORMAT_1)
+    assert fit.converged and fit.data["patients"] == len(fit.individuals) == 4
+    assert fit.parameters.loc["rho", ["estimate", "fixed"]].tolist() == [2.4, True]
+    assert len(fit.predictions) == len(fit.cohort.observations) and "baseline_cd4" in fit.derived.index
+    np.testing.assert_allclose(np.diag(fit.covariance), fit.parameters["sd"].dropna() ** 2)
+    assert fit.refit().penalized_loglik == pytest.approx(fit.penalized_loglik, abs=0.01)
+
+
+@pytest.mark.parametrize("text", ["", "[]", '{"format_version": 1}', '{"format_version": 99}'])
+def test_a_damaged_or_newer_fit_is_refused(text, tmp_path):
+    (tmp_path / "fit.json").write_text(text)
+    with pytest.raises(il7jax.InputError, match="damaged|Upgrade"):
+        il7jax.load(tmp_path)

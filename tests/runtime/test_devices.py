@@ -1,0 +1,75 @@
+"""Chunks, several devices and the GPU."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from linear_gaussian import LINE, line_table
+from support import REFERENCE, ROOT
+
+import il7jax
+from il7jax._fit.driver import pose
+from il7jax._il7.models import MODELS
+from il7jax._optimize.steps import MEMORY, Room, damped_step
+from il7jax._runtime.kernels import kernel
+
+
+def test_several_devices_and_another_chunk_size_give_the_same_fit():
+    script = """
+import json, sys; sys.path.insert(0, "tests")
+import il7jax, linear_gaussian as line
+il7jax.fit
+il7jax._runtime.devices._CPU_LANES = 3
+fit = il7jax.fit(line.line_table(), line.LINE, device="cpu")
+extra = {"predictions": fit.predictions["individual"].tolist(), "il7": il7jax.loglik(sys.argv[1], device="cpu").loglik}
+print(json.dumps(fit.to_dict() | extra))
+"""
+    command, environment = [sys.executable, "-c", script, REFERENCE / "awkward.csv"], {"JAX_NUM_CPU_DEVICES": "4"}
+    sharded = json.loads(subprocess.check_output(command, cwd=ROOT, env=os.environ | environment))
+    fit = il7jax.fit(line_table(), LINE)
+    assert sharded["numerics"]["device"] == "4 x cpu"
+    for column in ("estimate", "sd"):
+        np.testing.assert_allclose(
+            [row[column] for row in sharded["parameters"].values()], fit.parameters[column], 1e-9
+        )
+    np.testing.assert_allclose(sharded["predictions"], fit.predictions["individual"], rtol=1e-9)
+    assert sharded["il7"] == pytest.approx(il7jax.loglik(REFERENCE / "awkward.csv").loglik, abs=1e-9)
+
+
+@pytest.mark.parametrize("lanes", [1, 50])
+def test_any_chunk_size_gives_the_same_likelihood(lanes, cohort, monkeypatch):
+    usual = il7jax.loglik(cohort).patients
+    monkeypatch.setattr("il7jax._runtime.devices._CPU_LANES", lanes)
+    np.testing.assert_allclose(il7jax.loglik(cohort).patients, usual, atol=1e-9)
+
+
+def test_one_long_patient_lengthens_one_chunk(cohort):
+    long = pd.DataFrame({"id": "long", "day": np.arange(1000.0), "cd4": 300.0})
+    likelihood = pose(pd.concat([cohort.to_frame(), long]), "cycle")[0].likelihood
+    assert len(likelihood.seating) == 9
+    assert [chunk.rows.shape[2] for chunk in next(iter(likelihood._grids.values()))[0]] == [2048] + [128] * 8
+
+
+@pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU")
+def test_asking_for_an_absent_gpu_says_what_to_install(cli):
+    ran = cli("fit", "--example", "--device", "gpu")
+    assert ran.status == 2 and ".[cuda]" in ran.err
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_the_step_the_hessian_and_the_mode_search_lower_for_cuda(model):
+    problem = pose(REFERENCE / "awkward.csv", model)[0]
+    modes, score, hessian = problem.likelihood.calls(problem.fidelity, (1, 2))
+    count = len(problem.free)
+    vector, room = np.ones(count), Room(np.ones(count, bool), -np.ones(count), np.ones(count))
+    step = kernel(damped_step, None), (np.eye(count), vector, np.zeros((MEMORY, 2, count)), room, 0.0)
+    for compiled, arguments in (modes, score, hessian, step):
+        with jax.enable_x64(True):
+            text = jax.export.export(compiled.jitted(), platforms=["cuda"])(*arguments).mlir_module()
+        assert "f64" in text and not re.search("callback|lapack|outfeed", text)
