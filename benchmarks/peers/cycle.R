@@ -3,7 +3,7 @@
 began <- Sys.time()
 suppressMessages(library(nlmixr2))
 args <- commandArgs(TRUE)
-rxode2::setRxThreads(parallel::detectCores())
+source(file.path(dirname(sub("--file=", "", grep("--file=", commandArgs(), value = TRUE))), "timing.R"))
 events <- read.csv(args[1])
 start <- read.csv(args[2], check.names = FALSE)
 
@@ -35,7 +35,7 @@ cycle <- eval(bquote(function() {
 
 # No covariance step and no residual tables: both would only add to the peer's time.
 focei <- function(tolerance, ...) foceiControl(
-  print = 10, covMethod = "", calcTables = FALSE, normType = "constant", scaleC = rep(1, 14),
+  print = 1, covMethod = "", calcTables = FALSE, normType = "constant", scaleC = rep(1, 14),
   rxControl = rxode2::rxControl(atol = tolerance, rtol = tolerance, atolSens = tolerance, rtolSens = tolerance,
                                 covsInterpolation = "locf"),
   ...)
@@ -45,16 +45,4 @@ control <- switch(args[3],
   bobyqa = focei(1e-6, outerOpt = "bobyqa", rhobeg = 0.1),
   saem = saemControl(print = 25, covMethod = "", calcTables = FALSE))
 
-seconds <- c()
-for (run in seq_len(as.integer(args[4]))) {
-  fit <- nlmixr2(cycle, events, if (args[3] == "saem") "saem" else "focei", control)
-  seconds <- c(seconds, as.numeric(Sys.time() - began, units = "secs"))
-  began <- Sys.time()
-}
-theta <- fit$theta
-logged <- startsWith(names(theta), "t_")
-theta[logged] <- exp(theta[logged])
-spread <- sqrt(diag(fit$omega))
-names(theta) <- sub("^t_", "", names(theta))
-names(spread) <- sub("^u_", "sigma_", names(spread))
-write.csv(t(c(theta, spread, cold = seconds[1], warm = seconds[length(seconds)])), args[5], row.names = FALSE)
+time_fits(cycle, events, if (args[3] == "saem") "saem" else "focei", control)
