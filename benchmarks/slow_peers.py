@@ -1,6 +1,7 @@
 """The `cycle` model without priors in plain diffrax and in nlmixr2, from our own default starts. Both are slow."""
 
 import re
+import sys
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,6 @@ from segments import event_table
 
 import il7jax
 
-SETTINGS = ("bobyqa", "nlminb", "saem")
 NEAR_ENOUGH = 2.0
 _PRINTED = [*plain_diffrax.NAMES[:10], "sigma_cd4", "sigma_ki67", "sigma_lambda", "sigma_rho"]
 
@@ -39,15 +39,17 @@ def run_diffrax(limit: float, device: str) -> dict[str, float]:
     return compared("plain diffrax", peer["values"], peer["warm"], peer["finished"], device) | own
 
 
-def run_nlmixr2(limit: float, device: str, settings: tuple[str, ...] = SETTINGS) -> dict[str, float]:
+def run_nlmixr2(limit: float, device: str, settings: list[str]) -> dict[str, float]:
     events, start, found = event_table(pd.read_csv(REFERENCE / "cohort.csv")), starts(), {}
     for setting in settings:
         name, peer = f"nlmixr2 {setting}", run_peer("cycle.R", events, start, setting, 1, limit)
         if peer.cold is None:
+            print(f"{name} was stopped. Its log ends:\n{peer.log[-1500:]}", file=sys.stderr)
             found |= compared(name, last_iterate(peer.log, setting) or start, limit, False, device)
         else:
-            warm = run_peer("cycle.R", events, start, setting, 2, 3 * limit).warm or 2 * limit
-            found |= compared(name, peer.values, warm, True, device) | {f"{name}, cold": peer.cold}
+            # A second fit does the same work as the first, less the compilation.
+            warm = run_peer("cycle.R", events, start, setting, 2, 3 * limit).warm
+            found |= compared(name, peer.values, warm or limit, warm is not None, device) | {f"{name}, cold": peer.cold}
     return found
 
 

@@ -1,11 +1,15 @@
 import json
+import os
 from typing import NamedTuple
 
 import pytest
-from support import REFERENCE
+from support import REFERENCE, ROOT
 
 import il7jax
 from il7jax._cli.main import main
+
+# Tests share compiled code with each other and with their subprocesses, but leave the user's own cache alone.
+os.environ.setdefault("IL7JAX_CACHE_DIR", str(ROOT / ".pytest_cache/kernels"))
 
 
 class Ran(NamedTuple):

@@ -17,7 +17,7 @@ from il7jax._runtime.kernels import compile_together
 
 _MOST_REFINEMENTS = 4
 _BETTER_MODE = 0.1
-_ROUGH = Fidelity(5, -1)
+_ROUGH = Fidelity(4, -1)
 _WORTH_A_ROUGH_START = 40  # solves for each patient
 
 
@@ -114,7 +114,8 @@ def solve(
     accuracy = None
     try:
         if rough:
-            search.run(objective, max(tolerance, 1e-3), confirm=False)
+            # Its Hessian is cheap, and guides the costly steps that follow.
+            search.run(objective, max(tolerance, 1e-4), confirm)
             objective = switch(final, search.point.evaluation)
         # The check comes before the Hessian, which a refinement would waste.
         reason = approach()

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from il7jax._likelihood.likelihood import Evaluation, Fidelity, Likelihood
 
-_DEFAULT_NODES = {1: 15, 2: 9, 3: 7, 4: 5}
+_DEFAULT_NODES = {1: 15, 2: 8, 3: 7, 4: 5}
 _MOST_NODES_IN_ALL = 3000
 _MOST_NODES_EACH = 45
 _MOST_LEVEL = 4

@@ -38,20 +38,18 @@ class Plan:
         return self.scheme.system
 
     @property
-    def scaled(self) -> bool:
-        """Whether the scaling parameter and the errors are applied after the solve.
-
-        With additive errors on a power of the outputs, g(s f) = s^power g(f), so two sums for each output serve
-        every value of s and of the error sd.
-        """
+    def additive(self) -> bool:
+        """Whether the errors' sds are applied after the solve, to each output's sum of squares."""
         system = self.system
         errors = {system.names[place] for places in system.errors for place in places}
-        return (
-            system.model.scaling is not None
-            and not self.scheme.censored
-            and all(output.error == "additive" and output.power > 0 for output in system.outputs)
-            and not errors & {term.parameter for term in system.terms}
-        )
+        plain = all(output.error == "additive" for output in system.outputs) and not self.scheme.censored
+        return plain and not errors & {term.parameter for term in system.terms}
+
+    @property
+    def scaled(self) -> bool:
+        """Whether the scaling parameter is too: g(s f) = s^power g(f), so two sums for each output serve every s."""
+        system = self.system
+        return self.additive and system.model.scaling is not None and all(o.power > 0 for o in system.outputs)
 
     @property
     def kinked(self) -> list[int]:
@@ -65,8 +63,10 @@ class Plan:
         spread = {f"sigma_{name}" for name in system.effects} | set(system.correlations().values())
         places = {place for place in self.active if system.names[place] not in spread}
         places |= {system.index[name] for name in system.effects}
+        if solve_only and self.additive:
+            places -= {place for (place,) in system.errors}
         if solve_only and self.scaled:
-            places -= {system.index[str(system.model.scaling)], *(place for (place,) in system.errors)}
+            places -= {system.index[str(system.model.scaling)]}
         return sorted(places)
 
 
@@ -83,7 +83,7 @@ LANES = Patient(-1, None, None)  # type: ignore[arg-type]
 
 
 def statistics(plan: Plan, own: Scalars, patient: Patient) -> Scalars:
-    """The log-density itself or, if the plan is scaled, Σ y g and Σ g² for each output at a scale of 1."""
+    """The log-density; or each output's Σ (y - g)² if the plan is additive; or, if scaled, Σ y g and Σ g² at s = 1."""
     system = plan.system
 
     def add_density(total: Scalars, _: Any, row: Row, outputs: Scalars, p: Scalars) -> Scalars:
@@ -96,24 +96,28 @@ def statistics(plan: Plan, own: Scalars, patient: Patient) -> Scalars:
             # A `where` on the derivatives would keep XLA from vectorising them, so only the value is replaced.
             safe = f + lax.stop_gradient(jnp.where(sample.seen > 0, 0.0, 1 - f))
             g = sample.seen * transform(output, safe, jnp)
-            terms += [sample.value * g, g * g]
+            terms += [sample.value * g, g * g] if plan.scaled else [(sample.value - g) ** 2]
         return tuple(total + term for total, term in zip(sums, terms, strict=True))
 
-    if not plan.scaled:
+    if not plan.additive:
         return walk(plan.scheme, own, *patient, add_density, (0.0,))
+    if not plan.scaled:
+        return walk(plan.scheme, own, *patient, add_sums, (0.0,) * len(system.outputs))
     unit = tuple(0.0 if name == system.model.scaling else x for name, x in zip(system.names, own, strict=True))
     return walk(plan.scheme, unit, *patient, add_sums, (0.0, 0.0) * len(system.outputs))
 
 
 def conditional(plan: Plan, own: Scalars, sums: Scalars, patient: Patient) -> Any:
     """log p(y | u), from `statistics`. It broadcasts over the values of the scaling parameter."""
-    if not plan.scaled:
+    if not plan.additive:
         return sums[0]
     system, total = plan.system, 0.0
     samples = plan.scheme.unpack(patient.rows[0].T).samples
     for number, (output, sample, (error,)) in enumerate(zip(system.outputs, samples, system.errors, strict=True)):
-        scale = jnp.exp(output.power * own[system.index[str(system.model.scaling)]])
-        squares = (sample.value**2).sum() - scale * (2 * sums[2 * number] - scale * sums[2 * number + 1])
+        squares = sums[number]
+        if plan.scaled:
+            scale = jnp.exp(output.power * own[system.index[str(system.model.scaling)]])
+            squares = (sample.value**2).sum() - scale * (2 * sums[2 * number] - scale * sums[2 * number + 1])
         total -= 0.5 * squares * jnp.exp(-2 * own[error]) + sample.seen.sum() * (own[error] + HALF_LOG_2PI)
     return total
 

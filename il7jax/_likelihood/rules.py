@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from il7jax._runtime.devices import Placement
 
-BLOCK = 9
+BLOCK = 8
 """The solves of one patient that go through together, and the nodes that share a solve along a scaling parameter."""
 _SAMPLES, _SAMPLING_SD = 1024, 1.15
 _DROPPED_MASS = 1e-6

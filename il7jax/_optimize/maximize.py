@@ -82,9 +82,9 @@ class _Run:
             room = self.bounds.room(search.point)
             if self.method == "newton":
                 self.take_hessian()
-            proposal = self.propose(room, 0.0)
+            proposal = self.propose(room)
             search.rdm = float(proposal.rdm)
-            if (pinned := self.bounds.pin(search.point.x, proposal.step)) is not None and self.jump(pinned):
+            if (pinned := self.bounds.pin(search.point.x, proposal.undamped)) is not None and self.jump(pinned):
                 continue
             if self.wants_hessian(proposal, room):
                 self.take_hessian()
@@ -96,16 +96,16 @@ class _Run:
                 self.releases += 1
             elif len(search.path) >= search.most_iterations:
                 return "iteration_limit"
-            elif not (self.step_lbfgs(room) if self.method == "lbfgs" else self.step(room)) and not self.fall_back():
+            elif not (self.step_lbfgs(room) if self.method == "lbfgs" else self.step(room, proposal)) and not self.fall_back():
                 return "stalled"
 
-    def propose(self, room: Room, damping: float) -> Proposal:
+    def propose(self, room: Room) -> Proposal:
         search, secants = self.search, np.zeros((MEMORY, 2, len(self.active)))
         if self.secants:
             secants[-len(self.secants) :] = self.secants
         base = search.point.scoring if search.curvature is None else search.curvature
         return jax.device_get(
-            kernel(damped_step, None)(base, search.point.gradient, secants, room, np.float64(damping))
+            kernel(damped_step, None)(base, search.point.gradient, secants, room, np.float64(self.damping))
         )
 
     def wants_hessian(self, proposal: Proposal, room: Room) -> bool:
@@ -119,7 +119,8 @@ class _Run:
                 return False
         if self.confirm and proposal.rdm < self.tolerance * (_REUSE * self.size / 3 if self.method == "auto" else 1):
             return True
-        patience = 4 if proposal.rdm < _NEAR * self.size or known is not None else 12
+        # A Hessian costs about a score for each parameter, so it waits until as much has been spent in vain.
+        patience = max(len(self.active) * 2 // 3, 4)
         slow = len(self.recent) >= patience and proposal.rdm > 0.25 * self.recent[-patience]
         return self.method == "auto" and slow and proposal.rdm >= self.tolerance
 
@@ -148,15 +149,15 @@ class _Run:
         self.damping = 1e-2
         return True
 
-    def step(self, room: Room) -> bool:
+    def step(self, room: Room, proposal: Proposal) -> bool:
         for _ in range(_MOST_REFUSALS):
-            proposal = self.propose(room, self.damping)
             newton = self.search.hessian_at is not None and self.method != "rvs"
             share = self.attempt(proposal.step, float(proposal.gain), "newton" if newton else "rvs")
             if share is not None:
                 self.damping *= 0.1 if share > 0.5 else 0.5 if share > 0.2 else 2.0
                 return True
             self.damping = max(10 * self.damping, 1e-2)
+            proposal = self.propose(room)
         return False
 
     def step_lbfgs(self, room: Room) -> bool:

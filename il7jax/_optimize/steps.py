@@ -27,6 +27,7 @@ class Proposal(NamedTuple):
     """
 
     step: Float[Any, " active"]
+    undamped: Float[Any, " active"]
     rdm: Float[Any, ""]
     gain: Float[Any, ""]
     flattest: Float[Any, ""]
@@ -72,9 +73,8 @@ def damped_step(
 
     adjusted, shortened = within(scale * (stopped + jnp.where(rest, others, 0.0)), room), within(free, room)
     step = jnp.where(gain(adjusted) > gain(shortened), adjusted, shortened)
-    return Proposal(
-        step, (along**2 / sizes).sum() / jnp.maximum(room.moving.sum(), 1), gain(step), values[0], curvature
-    )
+    rdm = (along**2 / sizes).sum() / jnp.maximum(room.moving.sum(), 1)
+    return Proposal(step, scale * (axes @ (along / sizes)), rdm, gain(step), values[0], curvature)
 
 
 def within(step: Float[Array, " active"], room: Room) -> Float[Array, " active"]:

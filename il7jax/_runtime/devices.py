@@ -14,8 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from il7jax._errors import InputError, unknown
 
 DEVICES = ("auto", "cpu", "gpu")
-# Four AVX2 vectors: enough to hide each operation's overhead, while a Hessian's arrays still fit the L2 cache.
-_CPU_LANES = 16
+# Wide chunks hide each operation's overhead, and narrow ones leave no core idle in a small study.
+_CPU_LANES, _FEW_CPU_LANES = 32, 16
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -59,7 +59,7 @@ class Placement:
     def lanes(self, patients: int, bytes_each: int) -> int:
         """The patients on one device in one chunk: on a GPU, the power of two that a quarter of its memory holds."""
         if self.on_cpu:
-            return _CPU_LANES
+            return _CPU_LANES if patients > 2 * _FEW_CPU_LANES else min(_CPU_LANES, _FEW_CPU_LANES)
         memory = (self.devices[0].memory_stats() or {}).get("bytes_limit", 2**32)
         most = 2 ** int(np.log2(max(memory // 4 // bytes_each, 1)))
         return min(most, 2 ** int(np.ceil(np.log2(max(patients / len(self.devices), 32)))))

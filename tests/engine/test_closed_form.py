@@ -57,7 +57,7 @@ def test_each_optimizer_reaches_the_maximum_alone(optimizer, exact):
 
 
 def test_lbfgs_takes_over_when_the_other_steps_stall(monkeypatch, exact):
-    monkeypatch.setattr("il7jax._optimize.maximize._Run.step", lambda self, room: False)
+    monkeypatch.setattr("il7jax._optimize.maximize._Run.step", lambda *_: False)
     fit = il7jax.fit(TABLE, LINE)
     assert fit.converged and set(fit.history["method"]) == {"lbfgs"}
     assert fit.loglik == pytest.approx(exact_logliks(TABLE, natural(exact[0])).sum(), abs=1e-4)

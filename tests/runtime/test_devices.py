@@ -52,8 +52,8 @@ def test_any_chunk_size_gives_the_same_likelihood(lanes, cohort, monkeypatch):
 def test_one_long_patient_lengthens_one_chunk(cohort):
     long = pd.DataFrame({"id": "long", "day": np.arange(1000.0), "cd4": 300.0})
     likelihood = pose(pd.concat([cohort.to_frame(), long]), "cycle")[0].likelihood
-    assert len(likelihood.seating) == 9
-    assert [chunk.rows.shape[2] for chunk in next(iter(likelihood._grids.values()))[0]] == [2048] + [128] * 8
+    assert len(likelihood.seating) == 5
+    assert [chunk.rows.shape[2] for chunk in next(iter(likelihood._grids.values()))[0]] == [2048] + [128] * 4
 
 
 @pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU")
