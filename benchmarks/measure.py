@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import re
 import statistics
 import time
 from collections.abc import Callable
@@ -19,3 +20,8 @@ def median_seconds(work: Callable[[], object], repeats: int = 3) -> float:
     """After one call that is not timed."""
     work()
     return statistics.median(seconds(work) for _ in range(repeats))
+
+
+def peak_gib() -> float:
+    """This process's peak memory, on Linux. `getrusage` would count that of the process which started it too."""
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 2**20

@@ -6,7 +6,6 @@ import timeit
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -53,15 +52,13 @@ def measure(rows: int, folder: Path) -> dict[str, float]:
     }
 
 
-def run() -> dict[str, Any]:
+def run() -> dict[str, float]:
     """The times at each size, and how many times longer a million rows take than a tenth of that."""
     with tempfile.TemporaryDirectory() as folder:
         times = {rows: measure(rows, Path(folder)) for rows in SIZES}
     tenth, whole = (times[rows] for rows in SIZES[-2:])
-    return {
-        "sizes": [{"rows": rows, **seconds} for rows, seconds in times.items()],
-        "tenfold_ratio": {name.removesuffix("_seconds"): whole[name] / tenth[name] for name in whole},
-    }
+    found = {f"{rows} rows, {name}": value for rows, seconds in times.items() for name, value in seconds.items()}
+    return found | {f"ten times the rows, ratio of {name}": whole[name] / tenth[name] for name in whole}
 
 
 if __name__ == "__main__":

@@ -4,14 +4,13 @@ Copies keep the optimum and the schedules alike, so that only the size changes.
 """
 
 import json
-import resource
 import subprocess
 import sys
 from pathlib import Path
 
 import pandas as pd
 from matplotlib.figure import Figure
-from measure import REFERENCE, median_seconds
+from measure import REFERENCE, median_seconds, peak_gib
 
 import il7jax
 
@@ -20,8 +19,7 @@ def one_size(copies: int, device: str) -> dict[str, float]:
     table = pd.read_csv(REFERENCE / "cohort.csv")
     cohort = il7jax.read(pd.concat([table.assign(id=table["id"] + f"-{copy}") for copy in range(copies)]))
     warm = median_seconds(lambda: il7jax.fit(cohort, device=device), max(1, 9 // copies, 3 * (copies < 50)))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
-    return {"patients": 128 * copies, "seconds": warm, "GiB": peak}
+    return {"patients": 128 * copies, "seconds": warm, "GiB": peak_gib()}
 
 
 def run(device: str, figure: Path | None = None) -> dict[str, float]:

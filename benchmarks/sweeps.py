@@ -6,15 +6,15 @@ Each includes its own base fit, and a sweep its maximum and interval. The goals 
 
 import time
 from collections.abc import Callable
-from pathlib import Path
 from statistics import median
 
 import numpy as np
+from measure import REFERENCE
 
 import il7jax
 from il7jax._runtime.kernels import compilations
 
-COHORT = Path(__file__).parent.parent / "tests/data/reference/cohort.csv"
+COHORT = REFERENCE / "cohort.csv"
 SWEEPS = {"window": np.linspace(4, 10, 25), "dose_power": np.linspace(0, 0.6, 25), "rho": np.linspace(1.4, 2.9, 25)}
 
 

@@ -1,13 +1,12 @@
 """The cost of 10,000 virtual patients under protocols A to D for four years, in warm fits and in memory."""
 
-import resource
-import sys
 import timeit
-from pathlib import Path
+
+from measure import REFERENCE, peak_gib
 
 import il7jax
 
-COHORT = Path(__file__).parent.parent / "tests/data/reference/cohort.csv"
+COHORT = REFERENCE / "cohort.csv"
 
 
 def run() -> dict[str, float]:
@@ -17,12 +16,11 @@ def run() -> dict[str, float]:
     il7jax.trial(fit, patients=200)
     fit_seconds = min(timeit.repeat(lambda: il7jax.fit(cohort, "cycle"), number=1, repeat=5))
     trial_seconds = min(timeit.repeat(lambda: il7jax.trial(fit, patients=10_000), number=1, repeat=3))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return {
         "fit_seconds": fit_seconds,
         "trial_seconds": trial_seconds,
         "trial_in_fits": trial_seconds / fit_seconds,
-        "peak_gib": peak / 2**30,
+        "peak_gib": peak_gib(),
     }
 
 

@@ -1,6 +1,6 @@
 """The commands `check`, `fit`, `loglik` and `simulate`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -128,7 +128,12 @@ def simulate(
 
     check_destination(out, overwrite, folder=False)
     given = resolve(params, model)
-    options = {"seed": seed, "patients": patients, "fix": numbers("--set", changes), "device": device or "auto"}
+    options: dict[str, Any] = {
+        "seed": seed,
+        "patients": patients,
+        "fix": numbers("--set", changes),
+        "device": device or "auto",
+    }
     table = reading.read(design, for_designs(given.model)) if design else None
     cohort = il7jax.simulate(given.model, given.fit or params, design=table, **options)
     with new_path(out, overwrite, folder=False) as draft:

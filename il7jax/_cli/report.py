@@ -80,5 +80,5 @@ def export(
 
     Example: il7jax export run1 --format tex,pdf --out manuscript
     """
-    options = checking.options(fit) | ({"formats": listed(formats)} if formats else {})
+    options: dict[str, Any] = checking.options(fit) | ({"formats": listed(formats)} if formats else {})
     show(il7jax.export(fit, out, patients=patients, overwrite=overwrite, **options), as_json)

@@ -67,11 +67,12 @@ def without_division(p: Any) -> dict[str, Any]:
 
 def starts(cohort: Cohort, p: Mapping[str, float]) -> dict[str, float]:
     """λ from the patients' first counts and the β of π from how far the counts rise. The rest are the priors' own."""
-    counts = cohort.observations[(cohort.observations["output"] == "cd4") & (cohort.observations["value"] > 0)]
-    if counts.empty:
+    values = cohort.observations["value"].to_numpy()
+    rows = (cohort.observations["output"] == "cd4").to_numpy() & (values > 0)
+    if not rows.any():
         return {}
-    by_patient = counts.groupby("id", sort=False)["value"]
-    first, highest = by_patient.first().to_numpy(), by_patient.max().to_numpy()
+    opens = np.flatnonzero(np.diff(cohort.observations["id"].factorize()[0][rows], prepend=-1))
+    first, highest = values[rows][opens], np.maximum.reduceat(values[rows], opens)
     baseline = float(np.median(first))
     gain = p["pi"] * baseline ** -p.get("nu", 0.0) * (p["rho"] - p["mu_p"]) / (p["rho"] + p["mu_p"])
     found = dict.fromkeys({"beta_pi", *BY_RANK} & set(p), float(np.median(np.log(highest / first))))

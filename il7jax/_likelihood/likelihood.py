@@ -29,6 +29,7 @@ from il7jax._solve.structure import analyse
 MOST_EXACT_NODES = 3
 TIGHT = 1e-12
 """The squared Newton decrement at which a mode is as good as exact."""
+_CLOSE = 1e-6  # enough for many nodes, since a search ends with one more Newton step
 _DRAWS = 8
 _MOST_FITTINGS = 8
 _SETTLED = 0.05  # a change in one patient's log-likelihood that says nothing of a better frame
@@ -181,7 +182,7 @@ class Likelihood:
         """The value at `near`, with each mode searched anew from the prior's, in case `near` holds a lesser one."""
         if self.plan.kinked:
             return self.evaluate(near.x, 0, near.fidelity, near)
-        fresh = self.evaluate(near.x, 0, near.fidelity)
+        fresh = self.evaluate(near.x, 0, near.fidelity, goal=_CLOSE)
         worse = self.seating.split(~(fresh.each("loglik") > near.each("loglik") - _SETTLED))
         if not worse.any():
             return fresh

@@ -52,11 +52,14 @@ def advance(scheme: Scheme, values: Values, state: State, row: Row, tolerance: A
 
     `tolerance` is the adaptive solvers' own.
     """
-    system = scheme.system
     y = _step(scheme, values(state.covariates), state, row.time, tolerance)
+    return _arrive(scheme.system, values, state._replace(y=y), row)
+
+
+def _arrive(system: System, values: Values, state: State, row: Row) -> tuple[State, Scalars]:
     covariates = tuple(jnp.where(jnp.isnan(b), a, b) for a, b in zip(state.covariates, row.covariates, strict=True))
     p = values(covariates)
-    outputs, dosed = system.observe(y, p, covariates), list(y)
+    outputs, dosed = system.observe(state.y, p, covariates), list(state.y)
     for dose, inflow in zip(system.inputs, row.inflows, strict=True):
         dosed[system.model.states.index(dose.state)] += inflow.bolus * system.total([dose.fraction], p)
     rates = tuple(rate + inflow.rate for rate, inflow in zip(state.rates, row.inflows, strict=True))
@@ -108,7 +111,7 @@ def walk(
     visit: Callable[[Carry, Any, Row, Scalars, Scalars], Carry],
     carry: Carry,
 ) -> Carry:
-    """Take `count` steps, folding `visit(carry, place, row, outputs, p)` over them.
+    """Go through `count` rows, folding `visit(carry, place, row, outputs, p)` over them.
 
     `own` holds the patient's working values, and `place` is the row's number in the fixed stream, or -1. The count
     is an array, so that one compiled loop serves any length and spends nothing on padding. Such a loop has forward
@@ -116,7 +119,9 @@ def walk(
     """
     values = scheme.system.values_of(own)
     first = scheme.unpack(rows[0, 0])
-    state = begin(scheme, values, first.time, first.covariates)
+    # The first row is the origin, and needs no step.
+    state, outputs = _arrive(scheme.system, values, begin(scheme, values, first.time, first.covariates), first)
+    carry = visit(carry, 0, first, outputs, values(state.covariates))
     offsets = [0.0, *(scheme.system.total(timing, values(first.covariates)) for timing in scheme.moving)]
 
     def step(number: Any, loop: tuple) -> tuple:
@@ -133,7 +138,7 @@ def walk(
     tie = 0.0 * sum(own)
     y, carry = jax.tree.map(lambda a: a + tie, (state.y, carry))
     loop = jax.tree.map(lambda a: jnp.asarray(a, jnp.float64), (state._replace(y=y), carry))
-    return lax.fori_loop(0, count, step, (loop[0], (0,) * len(offsets), loop[1]))[2]
+    return lax.fori_loop(1, count, step, (loop[0], (1,) + (0,) * len(scheme.moving), loop[1]))[2]
 
 
 def _earliest(scheme: Scheme, rows: Any, heads: tuple, offsets: list) -> tuple[Row, Any, tuple]:

@@ -58,14 +58,17 @@ def place_in_run(starts: np.ndarray) -> Int[np.ndarray, " rows"]:
 
 
 def design_of(system: System, cohort: Cohort) -> Design:
-    ids = pd.Index(cohort.patients)
+    ids = cohort.patients
 
     def columns(table: pd.DataFrame, *names: str) -> Columns:
-        return {"patient": ids.get_indexer(table["id"]), **{n: table[n].to_numpy(float) for n in ("time", *names)}}
+        return {
+            "patient": _places(table["id"], cohort.patients),
+            **{n: table[n].to_numpy(float) for n in ("time", *names)},
+        }
 
     samples = columns(cohort.observations, "value", "limit", "censor", "after_dose")
     names = [output.name for output in system.outputs]
-    samples["output"] = pd.Index(names).get_indexer(cohort.observations["output"])
+    samples["output"] = _places(cohort.observations["output"], names)
     for row in np.flatnonzero(samples["output"] < 0)[:1]:
         raise unknown(f"output for model '{system.model.name}':", cohort.observations["output"].iloc[row], names)
     _transform(system, cohort, samples)
@@ -84,6 +87,13 @@ def design_of(system: System, cohort: Cohort) -> Design:
             f"at {origin[patient]:g}. Shift the times, or give the model origin='first'."
         )
     return Design(cohort.patients, samples, doses, terms, origin, last)
+
+
+def _places(texts: pd.Series, names: list[str]) -> Int[np.ndarray, " rows"]:
+    """Each text's place in `names`, or -1."""
+    codes, distinct = texts.factorize()
+    places = {name: place for place, name in enumerate(names)}
+    return np.array([places.get(text, -1) for text in distinct.tolist()], int)[codes]
 
 
 def _transform(system: System, cohort: Cohort, samples: Columns) -> None:

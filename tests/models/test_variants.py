@@ -53,7 +53,7 @@ def test_five_effects_get_laplace_and_an_importance_sampling_check():
         random=["level", *powers],
     )
     table = line_table(8)
-    values = {name: 0.1 for name in ["level", *powers]} | {f"sigma_{name}": 1.0 for name in ["level", "y", *powers]}
+    values = dict.fromkeys(["level", *powers], 0.1) | {f"sigma_{name}": 1.0 for name in ["level", "y", *powers]}
     found, exact = il7jax.loglik(table, quartic, values), 0.0
     for _, visits in table.groupby("id"):
         design = np.vander(visits["time"] / 5, 5)

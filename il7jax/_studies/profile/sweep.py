@@ -23,7 +23,8 @@ from il7jax._studies.running.runner import Runner
 Held = dict[str, float]
 # The most by which confirmed neighbours may differ, in the correction and in the effective parameters.
 _AGREEMENT = (0.005, 0.25)
-_ROUGH_TOLERANCE, _SCOUTING_TOLERANCE = 1e-5, 1e-4
+# RDMs that leave L^P short by about 2e-4 and 0.02. A scout's estimates are only starts.
+_ROUGH_TOLERANCE, _SCOUTING_TOLERANCE = 3e-5, 3e-3
 _AT_A_MAXIMUM = ("converged", "not_identifiable", "not_a_maximum")
 
 
