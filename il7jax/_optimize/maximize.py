@@ -71,8 +71,6 @@ class _Run:
         self.search, self.objective, self.tolerance, self.confirm = search, objective, tolerance, confirm
         self.bounds, self.active, self.method = Bounds(objective, search.free), objective.active, search.optimizer
         self.size = objective.size
-        # A fine rule can be some way off its centre and lose nothing.
-        self.hold = _HOLD * self.size * (25 if objective.fidelity.nodes >= 8 else 1)
         self.secants: list[np.ndarray] = []
         self.recent: list[float] = []
         self.damping, self.releases = 0.0 if search.curvature is not None else 0.1, 0
@@ -187,7 +185,7 @@ class _Run:
         """Take the step if it leads up, and return the share of the expected gain that it made."""
         search, before, x = self.search, self.search.point, self.search.point.x.copy()
         x[self.active] += step
-        hold, rounding = search.rdm < self.hold, 1e-13 * abs(before.value)
+        hold, rounding = search.rdm < _HOLD * self.size, 1e-13 * abs(before.value)
         point = self.objective.at(x, 1, before.evaluation, hold)
         if point.value < before.value and not hold and gain < _HOLD * self.size * len(step):
             # So small a gain may be lost in the quadrature's error when the nodes move.

@@ -46,8 +46,8 @@ class Line:
         own = [p for p in self._sweep.points if {k: v for k, v in p.held.items() if k != name} == self._others]
         return sorted(own, key=self._position)
 
-    def visit(self, values: list[float], rough: bool = False) -> list[Point]:
-        return self._sweep.visit([{**self._others, self._axis.name: value} for value in values], rough=rough)
+    def visit(self, values: list[float]) -> list[Point]:
+        return self._sweep.visit([{**self._others, self._axis.name: value} for value in values])
 
     def search(self) -> None:
         """Add points until the highest is the maximum, and the outermost are under the cut if they can be."""
@@ -93,7 +93,7 @@ class Line:
         for point in self.points:
             if self._position(point) == position:
                 return point.penalized_loglik
-        [point] = self.visit([self._axis.value(position)], rough=True)
+        [point] = self.visit([self._axis.value(position)])
         if not point.usable:
             raise _Lost
         return point.penalized_loglik

@@ -23,8 +23,8 @@ from il7jax._studies.running.runner import Runner
 Held = dict[str, float]
 # The most by which confirmed neighbours may differ, in the correction and in the effective parameters.
 _AGREEMENT = (0.005, 0.25)
-# RDMs that leave L^P short by about 2e-4 and 0.02. A scout's estimates are only starts.
-_ROUGH_TOLERANCE, _SCOUTING_TOLERANCE = 3e-5, 3e-3
+# The RDMs at which an unconfirmed point takes its last step unseen. A scout's estimates are only starts.
+_ROUGH_TOLERANCE, _SCOUTING_TOLERANCE = 2e-4, 3e-3
 _AT_A_MAXIMUM = ("converged", "not_identifiable", "not_a_maximum")
 
 
@@ -63,16 +63,36 @@ def refit_point(
     warm = replace(base.warm, curvature=None if curvature is None else np.array(curvature))
     for start in [*starts, None]:
         full, near = (True, None) if start is None else (confirmed, warm)
+        rdm = None if full else tolerance
         try:
-            found = solve(base.problem, start=start, fix=held, warm=near, confirm=full, check=full, tolerance=tolerance)
+            found = solve(base.problem, start=start, fix=held, warm=near, confirm=full, check=full, tolerance=rdm)
         except InputError as error:
             record = failure(error) | {"confirmed": True}
             continue
         correction = found.loglik - found.evaluation.loglik if found.evaluation.fidelity == base.fidelity else np.nan
-        record = _record(found, correction) | {"confirmed": full}
+        record = _record(found, correction) | {"confirmed": full} | ({} if full else _last_step(base, found))
         if found.stop_reason in _AT_A_MAXIMUM:
             break
     return record
+
+
+def _last_step(base: Baseline, found: Solution) -> Record:
+    """Where one more step would end, by the quadratic model. So close in, that is as good as evaluating it."""
+    system, evaluation, objective = base.problem.system, found.evaluation, base.problem.objective(base.fidelity)
+    if not found.converged or found.curvature is None or evaluation.score is None:
+        return {}
+    moving = np.array([found.status[system.names[place]] == "estimated" for place in objective.active], bool)
+    places, x = np.array(objective.active, int)[moving], evaluation.x.copy()
+    gradient = evaluation.score[moving] - objective.penalty(x)[1][places]
+    curvature = found.curvature[np.ix_(moving, moving)]
+    if not (np.linalg.eigvalsh(curvature) > 0).all():
+        return {}
+    x[places] += (step := np.linalg.solve(curvature, gradient))
+    if not all(system.scales[place].bounds[0] < x[place] < system.scales[place].bounds[1] for place in places):
+        return {}
+    height, moved = found.penalized_loglik + float(gradient @ step) / 2, system.natural(x)
+    values = found.values | {system.names[place]: moved[system.names[place]] for place in places}
+    return {"values": values, "penalized_loglik": height, "loglik": height + objective.penalty(x)[0]}
 
 
 def _record(solution: Solution, correction: float) -> Record:
@@ -102,15 +122,14 @@ class Sweep:
     def highest(self) -> Point:
         return max(self.points or [self.origin], key=lambda point: point.penalized_loglik)
 
-    def visit(self, places: Sequence[Held], confirm: bool = False, rough: bool = False) -> list[Point]:
-        """The points at these places. The new ones are refitted side by side, from the points known before.
-
-        A `rough` point serves for its height alone, whose error is the square of that of its estimates.
-        """
-        tolerance = max(self.base.problem.settings.tolerance, _ROUGH_TOLERANCE) if rough else None
+    def visit(self, places: Sequence[Held], confirm: bool = False) -> list[Point]:
+        """The points at these places. The new ones are refitted side by side, from the points known before."""
         new = [held for held in places if _key(held) not in self._points or confirm > self[held].confirmed]
         lenders = [None if confirm or self._confirm_all else self._lend(held) for held in new]
-        jobs = [(held, *self._starts(held), lent is None, tolerance) for held, lent in zip(new, lenders, strict=True)]
+        jobs = [
+            (held, *self._starts(held), lent is None, None if lent is None else _ROUGH_TOLERANCE)
+            for held, lent in zip(new, lenders, strict=True)
+        ]
         for held, lent, record in zip(new, lenders, self.runner.map(refit_point, self.base, jobs), strict=True):
             point = Point(held, **record)
             if lent is not None and not point.confirmed:
@@ -173,7 +192,8 @@ class Sweep:
 
     def _lend(self, held: Held) -> tuple[float, float] | None:
         """The correction and the effective parameters at a place, if confirmed points surround it and agree."""
-        points = [point for point in self._points.values() if point.confirmed]
+        # A point that estimates a swept parameter has one more effective parameter, and so cannot lend.
+        points = [point for point in self._points.values() if point.confirmed and point.held.keys() == held.keys()]
         offsets = self.offsets(points, held)
         distances, around = np.linalg.norm(offsets, axis=1), set()
         for signs in product((-1, 1), repeat=len(held)):
