@@ -190,7 +190,7 @@ class _Run:
         if point.value < before.value and not hold and gain < _HOLD * self.size * len(step):
             # So small a gain may be lost in the quadrature's error when the nodes move.
             point = self.objective.at(x, 1, before.evaluation, hold=True)
-        if not point.value - before.value > 1e-4 * gain - rounding or gain <= rounding:
+        if not point.value - before.value > 1e-4 * gain - rounding or gain <= rounding / 1000:
             return None
         # A Hessian, or a related fit's, stays the better guide somewhat further out.
         if search.rdm < _NEAR * self.size * (1 if search.curvature is None else 3) and self.method != "newton":

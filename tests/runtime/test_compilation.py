@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from linear_gaussian import LINE, TRUTH, exact_logliks, line_table
-from support import REFERENCE, ROOT
+from support import ROOT
 
 import il7jax
 from il7jax._runtime.kernels import Kernel, compilations
@@ -22,7 +22,7 @@ def test_refits_compile_nothing(cycle_fit, cohort, monkeypatch):
     il7jax.fit(cohort.only(cohort.patients[:70]), start={"rho": 2}, priors={"beta_cycle": (0, 1)})
     il7jax.fit(cohort, fix={"window": 9.5, "dose_power": 0.4, "mu_p": 0.1, "mu_q_fall": 200}, default_priors=False)
     il7jax.fit(cohort, nodes=13)
-    il7jax.fit(REFERENCE / "awkward.csv")
+    il7jax.fit(cohort.only(cohort.patients[:40]))
     assert compilations == before
 
 

@@ -93,11 +93,12 @@ def test_a_coarse_sweep_is_not_fooled_by_the_kinks_in_window(cohort):
 
 def test_two_peaks_give_two_pieces_and_the_higher_one_replaces_the_base_fit(table):
     """The line rises by the square of `slope`, which gives two peaks. The prior favours the one away from the start."""
-    parameters = [LINE.parameters[0], il7jax.Parameter("slope", -0.6, scale="plain", prior=(1.0, 2.0))]
+    parameters = [LINE.parameters[0], il7jax.Parameter("slope", -0.76, scale="plain", prior=(1.0, 2.0))]
     squared = dataclasses.replace(
         LINE, parameters=parameters, equations=lambda t, y, p: {"x": p.slope**2}, random=["level"]
     )
-    found = il7jax.profile(table, squared, over={"slope": np.linspace(-1, 1, 11)})
+    near = {"level": 1.8, "sigma_level": 1.0, "sigma_y": 0.55}  # so that the base fit stays on its own peak
+    found = il7jax.profile(table, squared, over={"slope": np.linspace(-1, 1, 11)}, start=near)
     negative, positive = found.pieces
     assert negative.lower < negative.upper < 0 < positive.lower < found.maximum["at"]["slope"] < positive.upper
     assert found.refitted and "beat the base fit" in found.warnings[0]
