@@ -13,7 +13,7 @@ from il7jax._fit.problem import Problem, selectors, variant
 from il7jax._fit.result import Fit, fit_of
 from il7jax._fit.settings import Settings
 from il7jax._fit.solve import Interrupted, solve
-from il7jax._model.model import Model
+from il7jax._model.model import Equilibrium, Model
 from il7jax._model.system import System
 from il7jax._optimize.maximize import Iteration
 
@@ -113,7 +113,8 @@ def pose(
     # A value on a bound may be one that a new prior rules out.
     names -= {name for name in problem.priors if earlier.parameters["status"].get(name) == "on bound"}
     start = {name: value for name, value in earlier._values.items() if name in names}
-    return problem, start if problem.likelihood.has_start(problem.values | start) else {}
+    at_rest = isinstance(chosen.initial, Equilibrium)
+    return problem, {} if at_rest and not problem.likelihood.has_start(problem.values | start) else start
 
 
 def _inherited(settings: Settings, model: Model, changed: bool) -> Settings:

@@ -11,6 +11,7 @@ from linear_gaussian import LINE, line_table
 from support import REFERENCE
 
 import il7jax
+from il7jax._il7.paper import paper_values
 
 TABLE = pd.read_csv(REFERENCE / "cohort.csv")
 
@@ -94,10 +95,10 @@ def test_the_self_check_refines_a_rule_that_is_too_coarse(cohort, cycle_fit):
     fit = il7jax.fit(cohort, coarse)
     assert fit.numerics["nodes"] > 5 and fit.numerics["solver_level"] > 0 and fit.numerics["error"] < 0.01
     assert fit.loglik == pytest.approx(cycle_fit.loglik, abs=0.01)
-    # The reference cohort's errors at few nodes happen to cancel between patients. The example's do not.
-    kept, best = il7jax.fit(il7jax.example(), nodes=4), il7jax.fit(il7jax.example())
-    assert kept.numerics["nodes"] == 4 and "numerical error" in kept.warnings[0]
-    assert kept.numerics["error"] == pytest.approx(abs(kept.penalized_loglik - best.penalized_loglik), rel=0.3)
+    # At the optimum the patients' errors at five nodes happen to cancel. At the paper's values they do not.
+    kept, best = il7jax.fit(cohort, nodes=5, fix=paper_values("cycle")), il7jax.loglik(cohort)
+    assert kept.numerics["nodes"] == 5 and "numerical error" in kept.warnings[0]
+    assert kept.numerics["error"] == pytest.approx(abs(kept.loglik - best.loglik), rel=0.3)
 
 
 def test_a_fit_that_runs_out_says_so_and_goes_on_from_its_folder(cli, tmp_path, cycle_fit):

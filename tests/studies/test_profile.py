@@ -102,7 +102,7 @@ def test_two_peaks_give_two_pieces_and_the_higher_one_replaces_the_base_fit(tabl
     negative, positive = found.pieces
     assert negative.lower < negative.upper < 0 < positive.lower < found.maximum["at"]["slope"] < positive.upper
     assert found.refitted and "beat the base fit" in found.warnings[0]
-    direct = il7jax.fit(table, squared, start={"slope": 0.6})
+    direct = il7jax.fit(table, squared, start=near | {"slope": 0.76})
     assert found.maximum["penalized_loglik"] == pytest.approx(direct.penalized_loglik, abs=1e-4)
     assert found.nap.loc["slope", "lower"] == pytest.approx(direct.parameters.loc["slope", "lower"], abs=1e-3)
     assert " and " in repr(found).split("95% profile interval")[1].splitlines()[0]
