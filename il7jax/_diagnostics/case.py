@@ -57,19 +57,19 @@ class Case:
 def case_of(params: Params, data: Data | None = None, model: str | Model | None = None, device: str = "auto") -> Case:
     """Other data than a fit's own go through the selectors that the fit used."""
     given = resolve(params, model)
-    fit, level = given.fit, 0
+    fit = given.fit
     options: dict[str, Any] = {}
     if fit is not None:
-        settings, level = fit._origin.settings, fit.numerics["solver_level"]
+        settings = fit._origin.settings
         chosen = {"first_cycle": False} if data is None else selectors(given.model, settings)
-        options = chosen | {"solver": settings.solver, "nodes": settings.nodes}
+        options = chosen | {"nodes": settings.nodes}
         data = fit.cohort if data is None else data
     elif data is None:
         raise InputError(f"There are no rows to check {given.source} against. Give a fit, or add --data FILE.")
     problem, found = given.problem(read(data, given.model), device=device, **options), []
 
     def logliks(values: dict[str, float]) -> np.ndarray:
-        fidelity = Fidelity(problem.fidelity.nodes, max(level, 0))
+        fidelity = Fidelity(problem.fidelity.nodes, given.solver_level)
         found.append(problem.likelihood.evaluate(problem.system.working(values), 0, fidelity))
         problem.refuse_failures(found[-1], given.source, "Check the values and their units.")
         return found[-1].each("loglik")

@@ -1,14 +1,15 @@
-"""Parameter values as users give them: `paper`, a fit, a JSON file or a dict."""
+"""Parameter values as users give them: `paper`, a fit, a JSON file, a dict or a Series."""
 
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from il7jax._data.cohort import Cohort
@@ -23,7 +24,7 @@ from il7jax._il7.paper import paper_values
 from il7jax._model.model import SAMPLING, Model
 from il7jax._model.system import System
 
-Params = str | PathLike | Fit | Mapping[str, float]
+Params: TypeAlias = str | PathLike | Fit | Mapping[str, float] | pd.Series
 Outcome = TypeVar("Outcome")
 _STAND_INS = (0.3, 0.6)
 
@@ -34,18 +35,31 @@ class Parameters:
     known: natural values, by name.
     source: where they came from, in words.
     fit: the fit that they came from, if any. It has their covariance and the covariates' centres.
+    blank: the names that were given NaN, which is how a fit's table shows a parameter that was not estimated.
     """
 
     model: Model
     known: dict[str, float]
     source: str
     fit: Fit | None = None
+    blank: tuple[str, ...] = ()
+
+    @property
+    def solver(self) -> str:
+        """The one that the fit was asked to use, or else the model's."""
+        return self.settings().solver or self.model.solver
+
+    @property
+    def solver_level(self) -> int:
+        """How often the fit's self-check refined the solver's steps."""
+        return max(self.fit.numerics["solver_level"], 0) if self.fit else 0
 
     def settings(self, **options: Any) -> Settings:
-        """The options, on top of the fit's random effects and covariates, and its importance sampling."""
+        """The options, on top of the fit's random effects, covariates and solver, and its importance sampling."""
         fitted = self.fit._origin.settings if self.fit else Settings()
         nodes = SAMPLING if fitted.nodes == SAMPLING else None
-        return Settings(random=fitted.random, covariates=fitted.covariates, nodes=nodes).changed(**options)
+        inherited = Settings(random=fitted.random, covariates=fitted.covariates, nodes=nodes, solver=fitted.solver)
+        return inherited.changed(**options)
 
     def problem(self, cohort: Cohort, **options: Any) -> Problem:
         """The model on a cohort, at these values. Go through `using` for anything that is computed from it."""
@@ -60,21 +74,28 @@ class Parameters:
     def using(self, system: System, compute: Callable[[dict[str, float]], Outcome]) -> Outcome:
         """`compute(values)`, which returns arrays. It is refused if they depend on a parameter that has no value."""
         values: dict[str, Any] = {parameter.name: parameter.start for parameter in system.parameters if parameter.fixed}
+        values |= dict.fromkeys(name for name in self.blank if name in system.index)
         values |= checked_values(system, self.known)
         missing = [name for name in system.names if values.get(name) is None]
-        if missing and self.fit is None:
-            raise InputError(f"There is no {', '.join(missing)} among {self.source}. Add a value for each.")
+        absent = [name for name in missing if name not in self.blank]
+        if absent and self.fit is None:
+            raise InputError(f"There is no {', '.join(absent)} among {self.source}. Add a value for each.")
         values |= dict.fromkeys(missing, _STAND_INS[0])
         outcome = compute(values)
         for name in missing:
             other = jax.tree.leaves(compute(values | {name: _STAND_INS[1]}))
             pairs = zip(jax.tree.leaves(outcome), other, strict=True)
             if not all(np.allclose(a, b, rtol=1e-9, atol=1e-9, equal_nan=True) for a, b in pairs):
-                raise InputError(
-                    f"This needs {name}, which the fit did not estimate because its data say nothing about it. "
-                    f"Refit with --fix {name}=VALUE."
-                )
+                raise self._needs(name)
         return outcome
+
+    def _needs(self, name: str) -> InputError:
+        if self.fit is None:
+            return InputError(f"This needs {name}, which is NaN among {self.source}. Give it a value.")
+        return InputError(
+            f"This needs {name}, which the fit did not estimate because its data say nothing about it. "
+            f"Refit with --fix {name}=VALUE."
+        )
 
     def draws(self, system: System, values: Mapping[str, float], count: int, rng: np.random.Generator) -> np.ndarray:
         """Working vectors [count, parameters] from the fit's NAP, or copies of `values` if there is no covariance."""
@@ -94,13 +115,18 @@ class Parameters:
 
 def resolve(params: Params, model: str | Model | None, changes: Mapping[str, float] | None = None) -> Parameters:
     """The values that `--params` names, with the `changes` of `--set`. A fit brings its own model."""
+    changes = {} if changes is None else dict(changes)
+    if isinstance(params, pd.DataFrame):
+        raise InputError('`params` takes one column of a table, such as fit.parameters["estimate"].')
+    if isinstance(params, pd.Series):
+        params = params.to_dict()
     if isinstance(params, Fit) or (params != "paper" and isinstance(params, str | PathLike) and Path(params).is_dir()):
         fit = as_fit(params, model)
         chosen = catalogue.model(model) if model else fit._model
         if chosen.name != fit.model:
             raise InputError(f"The fit is of model '{fit.model}', not '{chosen.name}'. Leave out --model.")
         source = "the fit's estimates" if fit.converged else "the last values of a fit that DID NOT CONVERGE"
-        return Parameters(chosen, fit._values | dict(changes or {}), source, fit)
+        return Parameters(chosen, fit._values | changes, source, fit)
     chosen = catalogue.model(model or "cycle")
     if isinstance(params, Mapping):
         known, source = dict(params), "the values given"
@@ -108,7 +134,9 @@ def resolve(params: Params, model: str | Model | None, changes: Mapping[str, flo
         known, source = paper_values(chosen.name), "the paper's estimates"
     else:
         known, source = _read_json(params), f"the values in {params}"
-    return Parameters(chosen, known | dict(changes or {}), source)
+    blank = tuple(name for name, value in known.items() if pd.isna(value) is True and name not in changes)
+    known = {name: value for name, value in known.items() if name not in blank}
+    return Parameters(chosen, known | changes, source, blank=blank)
 
 
 def _read_json(path: Any) -> dict[str, float]:

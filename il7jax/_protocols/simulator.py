@@ -48,10 +48,6 @@ def refuse_other_models(system: System) -> None:
         )
 
 
-def solver_of(given: Parameters) -> str:
-    return (given.fit and given.fit._origin.settings.solver) or given.model.solver
-
-
 class Simulator:
     """Protocols for patients of one model who share a history."""
 
@@ -59,7 +55,7 @@ class Simulator:
         self, given: Parameters, system: System, values: Mapping[str, float], history: History, device: str
     ) -> None:
         self.system, self.history, self._placement = system, history, place(device)
-        self._solver, self._values = solver_of(given), values
+        self._solver, self._values = given.solver, values
 
     def trace(self, protocol: Protocol, patient: Patients) -> Outcome:
         """One patient whose checks have no error, solved finely and with the trajectory."""

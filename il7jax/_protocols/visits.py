@@ -16,7 +16,7 @@ from il7jax._model.model import schema_of
 from il7jax._protocols.population import known_patient
 from il7jax._protocols.protocol import Protocol
 from il7jax._protocols.schedule import History
-from il7jax._protocols.simulator import PARTICLES, Patients, Simulator, solver_of
+from il7jax._protocols.simulator import PARTICLES, Patients, Simulator
 
 MOST_DRAWS = 100_000
 
@@ -58,7 +58,7 @@ def visits_of(given: Parameters, data: Data | None, patient: str | None, today: 
     elif not (isinstance(today, Real) and times.min() <= today < np.inf):
         raise InputError(f"--today must be a time at or after the first value, at {times.min():g}; got {today}.")
     known = replace(cohort, observations=cohort.observations[times <= today])
-    problem = given.problem(known, first_cycle=False, solver=solver_of(given), device=device)
+    problem = given.problem(known, first_cycle=False, device=device)
     return Visits(cohort.patients[0], problem, _history(problem, float(today)), int((times > today).sum()))
 
 

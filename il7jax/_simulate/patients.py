@@ -15,7 +15,7 @@ from il7jax._runtime.devices import place
 from il7jax._solve.design import design_of
 
 _MOST_REDRAWS = 20
-_LEVEL = 1
+_LEAST_LEVEL = 1
 
 
 def without_values(design: Cohort) -> Cohort:
@@ -24,10 +24,14 @@ def without_values(design: Cohort) -> Cohort:
 
 
 class Sampler:
-    """Draws for one model at one set of values, from one random stream."""
+    """Draws for one model at one set of values, from one random stream. A higher `level` means finer steps."""
 
-    def __init__(self, system: System, values: Mapping[str, float], seed: int, device: str) -> None:
+    def __init__(
+        self, system: System, values: Mapping[str, float], solver: str, level: int, seed: int, device: str
+    ) -> None:
         self.system, self.values, self.rng = system, values, np.random.default_rng(seed)
+        self._solver = solver
+        self._level = max(level, _LEAST_LEVEL)
         self._placement = place(device)
 
     def effects(self, design: Cohort) -> tuple[Float[np.ndarray, "patients effects"], int]:
@@ -55,9 +59,9 @@ class Sampler:
         return values
 
     def _likelihood(self, design: Cohort) -> Likelihood:
-        blank, solver = without_values(design), self.system.model.solver
-        return Likelihood(self.system, design_of(self.system, blank), self.values, (), solver, self._placement)
+        blank = design_of(self.system, without_values(design))
+        return Likelihood(self.system, blank, self.values, (), self._solver, self._placement)
 
     def _means(self, likelihood: Likelihood, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        true, sd = likelihood.predict(self.system.working(self.values), z[:, None], _LEVEL)
+        true, sd = likelihood.predict(self.system.working(self.values), z[:, None], self._level)
         return likelihood.transformed(true)[:, 0], sd[:, 0]

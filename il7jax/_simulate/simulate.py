@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-import numpy as np
-
 from il7jax._data.cohort import Cohort
 from il7jax._errors import InputError, whole_number
 from il7jax._fit.data import SYNTHETIC, Data, read
@@ -12,6 +10,7 @@ from il7jax._fit.parameters import Params, resolve
 from il7jax._il7 import trials
 from il7jax._il7.schema import SCHEMA
 from il7jax._model.model import Model, schema_of
+from il7jax._simulate.censoring import censor_like
 from il7jax._simulate.patients import Sampler, without_values
 from il7jax._simulate.trials import run_trials
 
@@ -32,11 +31,12 @@ def simulate(
 
     Args:
         model: by default that of the fit in `params`, or else "cycle".
-        params: "paper", a fit or its folder, a JSON file or a dict, on the natural scale.
+        params: "paper", a fit or its folder, a JSON file, a dict or a Series, on the natural scale.
+            A fit brings its solver too.
         seed: the same seed gives the same cohort.
         patients: how many, in the three IL-7 trials' proportions and with their retreatment rule. They had 128.
         design: a table whose times, doses and covariates to use in place of the trials'. Its values are replaced,
-            and an output whose censored rows all have one detection limit is censored there again.
+            and are censored at the detection limits that its censored rows show.
             If its outputs' columns are wholly empty, every row gets a value of each.
         fix: values that replace those in `params`.
         device: "auto", "cpu" or "gpu".
@@ -57,10 +57,10 @@ def simulate(
         system = given.problem(without_values(design), first_cycle=False).system
 
     def run(values: dict[str, float]) -> float:
-        sampler = Sampler(system, values, seed, device)
+        sampler = Sampler(system, values, given.solver, given.solver_level, seed, device)
         cohort, redrawn = _on_design(sampler, design) if isinstance(design, Cohort) else run_trials(sampler, count)
         warnings = [f"{redrawn} patient(s) had no equilibrium or no solution, and were drawn again."] * (redrawn > 0)
-        cohorts.append(replace(cohort, warnings=tuple(warnings), synthetic=True))
+        cohorts.append(replace(cohort, warnings=(*warnings, *cohort.warnings), synthetic=True))
         return float(cohort.observations["value"].sum())
 
     given.using(system, run)
@@ -74,13 +74,8 @@ def for_designs(model: Model) -> Model:
 
 def _on_design(sampler: Sampler, design: Cohort) -> tuple[Cohort, int]:
     z, redrawn = sampler.effects(design)
-    before = design.observations
-    after = before.assign(value=sampler.measure(design, z), censor=0, limit=np.nan)
-    for (output, side), limits in before[before["censor"] != 0].groupby(["output", "censor"])["value"]:
-        if limits.nunique() == 1:
-            beyond = (after["output"] == output) & (side * after["value"] < side * limits.iloc[0])
-            after.loc[beyond, ["value", "censor"]] = limits.iloc[0], side
+    after, warnings = censor_like(design.observations, sampler.measure(design, z))
     prefix = "" if design.synthetic else f"{SYNTHETIC}-"
     after, doses, covariates = (t.assign(id=prefix + t["id"]) for t in (after, design.doses, design.covariates))
     reading = {name: value for name, value in design.reading.items() if name in ("outputs", "units")}
-    return Cohort(after, doses, covariates, reading), redrawn
+    return Cohort(after, doses, covariates, reading, tuple(warnings)), redrawn

@@ -195,9 +195,12 @@ def fit_simulated(experiment: Experiment, patients: int, seed: int) -> Record:
 
 def _experiment(given: Parameters, design: Cohort | None, earlier: Fit | None, options: dict[str, Any]) -> Experiment:
     # One simulation from the source itself refuses what it cannot give, such as a parameter that a fit lacks.
-    trial = simulate(given.model, given.fit or given.known, seed=0, design=design, fix=given.known)
+    source = given.fit or dict.fromkeys(given.blank, np.nan) | given.known
+    trial = simulate(given.model, source, seed=0, design=design, fix=given.known)
     posed = pose(trial, given.model, earlier, **options)[0]
     simulated, system = variant(given.model, given.settings()), given.problem(trial, first_cycle=False).system
+    if given.solver != simulated.solver:
+        simulated = replace(simulated, solver=given.solver)
     values = {name: given.known.get(name, posed.values.get(name, 0.0)) for name in system.names}
     values |= {
         p.name: p.start for p in system.parameters if p.fixed and p.start is not None and p.name not in given.known
