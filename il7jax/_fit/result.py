@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
+import cloudpickle
 import pandas as pd
 
 from il7jax._data.cohort import Cohort, describe_counts
@@ -18,6 +19,7 @@ from il7jax._fit.settings import Settings
 from il7jax._fit.solve import Solution
 from il7jax._fit.tables import individual_table, natural_nap, parameter_table, prediction_table, shrinkage
 from il7jax._fit.verdict import describe_numerics, fit_warnings, numerics
+from il7jax._il7.models import MODELS
 from il7jax._model.covariates import Term
 from il7jax._model.model import Model
 from il7jax._optimize.maximize import Iteration
@@ -65,6 +67,17 @@ class Origin:
     powers: Mapping[str, float]
     later: Mapping[str, Callable[[], pd.DataFrame]] = field(repr=False)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The tables go in place of the functions that make them. Plain pickle would refuse a model's lambdas."""
+        tables = {name: make() for name, make in self.later.items()}
+        model = self.model.name if self.model and is_built_in(self.model) else self.model
+        return vars(self) | {"later": tables, "model": cloudpickle.dumps(model)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        later = {name: table.copy for name, table in state["later"].items()}
+        model = cloudpickle.loads(state["model"])
+        vars(self).update(state, later=later, model=MODELS[model] if isinstance(model, str) else model)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Shown):
@@ -103,6 +116,10 @@ class Fit(Shown):
     history: pd.DataFrame
     _scores: pd.DataFrame
     _origin: Origin
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The problem holds compiled code, and is made again when it is needed."""
+        return {name: value for name, value in vars(self).items() if name != "_problem"}
 
     @property
     def cohort(self) -> Cohort:

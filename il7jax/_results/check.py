@@ -25,6 +25,11 @@ class DataCheck:
 
     cohort: Cohort
 
+    @property
+    def warnings(self) -> list[str]:
+        """What looks like a mistake in the source."""
+        return list(self.cohort.warnings)
+
     def to_dict(self) -> dict[str, Any]:
         """The counts, the warnings and how the source was read, as plain JSON values."""
         cohort = self.cohort
@@ -32,7 +37,7 @@ class DataCheck:
         return cohort.counts | {
             "observations": absent | cohort.counts["observations"],
             "unused_rows": cohort.reading.get("unused_rows", 0),
-            "warnings": list(cohort.warnings),
+            "warnings": self.warnings,
             "left_out": list(cohort.left_out),
             "synthetic": cohort.synthetic,
             "reading": cohort.reading,
