@@ -1,5 +1,6 @@
 """The commands `check`, `fit`, `loglik` and `simulate`."""
 
+from dataclasses import replace
 from typing import Annotated, Any
 
 from typer import Option
@@ -21,7 +22,7 @@ from il7jax._cli.options import (
     numbers,
     pairs,
 )
-from il7jax._cli.output import INTERRUPTED, NOT_CONVERGED, Destination, iterations, print_json, show, warn
+from il7jax._cli.output import INTERRUPTED, NOT_CONVERGED, Destination, iterations, print_json, say, show, warn
 
 
 @command
@@ -77,9 +78,21 @@ def fit(
         with iterations() as progress:
             result = run(problem, start, progress)
     except Interrupted as interruption:
-        destination.deliver(interruption.fit, INTERRUPTED, data=not no_data)
+        _deliver_unfinished(destination, interruption.fit, INTERRUPTED, data=not no_data)
     else:
-        destination.deliver(result, 0 if result.converged else NOT_CONVERGED, data=not no_data)
+        if result.converged:
+            destination.deliver(result, data=not no_data)
+        else:
+            _deliver_unfinished(destination, result, NOT_CONVERGED, data=not no_data)
+
+
+def _deliver_unfinished(destination: Destination, result: Any, status: int, data: bool) -> None:
+    from il7jax._fit.unfinished import place_for_unfinished
+
+    if destination.out is not None and (beside := place_for_unfinished(destination.out)) != destination.out:
+        say(f"{destination.out} holds a finished result, which is kept. This unfinished fit goes to {beside}.")
+        destination = replace(destination, out=beside, overwrite=False)
+    destination.deliver(result, status, data=data)
 
 
 @command

@@ -120,3 +120,33 @@ def test_a_damaged_or_newer_fit_is_refused(text, tmp_path):
     (tmp_path / "fit.json").write_text(text)
     with pytest.raises(il7jax.InputError, match="damaged|Upgrade"):
         il7jax.load(tmp_path)
+
+
+def files_in(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize(("reason", "status"), [("interrupted", 130), ("iteration_limit", 1)])
+def test_an_unfinished_fit_goes_beside_a_finished_one(reason, status, cycle_fit, cli, tmp_path, monkeypatch):
+    def interrupt(text):
+        if reason == "interrupted" and text.startswith("iteration   2"):
+            raise KeyboardInterrupt
+
+    cycle_fit.save(tmp_path / "k")
+    il7jax.compare([cycle_fit, cycle_fit]).save(tmp_path / "k/study")
+    before = files_in(tmp_path / "k")
+    monkeypatch.setattr("il7jax._cli.output.say", interrupt)
+    for beside in ("k.unfinished", "k.unfinished-2"):
+        ran = cli("fit", "--example", "--max-iterations", 3, "--out", f"{tmp_path}/k/", "--overwrite")
+        assert ran.status == status and f"{beside}." in ran.err
+        assert il7jax.load(tmp_path / beside).stop_reason == reason and files_in(tmp_path / "k") == before
+
+
+def test_an_unfinished_fit_replaces_another_unless_that_holds_a_study(cycle_fit, cli, tmp_path):
+    def iterations_saved(most):
+        cli("fit", "--example", "--max-iterations", most, "--out", tmp_path / "k", "--overwrite")
+        return il7jax.load(tmp_path / "k").iterations
+
+    assert [iterations_saved(1), iterations_saved(2)] == [1, 2]
+    il7jax.compare([cycle_fit, cycle_fit]).save(tmp_path / "k/study")
+    assert iterations_saved(3) == 2 and il7jax.load(tmp_path / "k.unfinished").iterations == 3
