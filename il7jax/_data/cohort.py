@@ -1,6 +1,7 @@
 """A study in the one form that the engine reads, whatever file it came from."""
 
 import hashlib
+import json
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -59,7 +60,23 @@ class Cohort:
 
     @cached_property
     def digest(self) -> str:
-        """A SHA-256 of the observations and doses, equal for two cohorts only if these are."""
+        """A SHA-256 of the observations, doses and covariates, equal for two cohorts only if these are."""
+        if not self.covariate_digests:
+            return self.observations_digest
+        parts = [self.observations_digest, sorted(self.covariate_digests.items())]
+        return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
+
+    @cached_property
+    def covariate_digests(self) -> dict[str, str]:
+        """A SHA-256 of each covariate's values, by column."""
+        table = self.covariates
+        names = [name for name in table.columns if name not in ("id", "time")]
+        ids = table["id"].to_numpy(object) if names else np.array([])
+        return {str(name): _digest_of_changes(ids, table["time"].to_numpy(float), table[name]) for name in names}
+
+    @cached_property
+    def observations_digest(self) -> str:
+        """A SHA-256 of the observations and doses alone. Likelihoods can be compared where it is the same."""
         total = hashlib.sha256()
         for table, columns in ((self.observations, OBSERVATION_COLUMNS), (self.doses, DOSE_COLUMNS)):
             for name in columns:
@@ -86,6 +103,22 @@ class Cohort:
 
     def __repr__(self) -> str:
         return f"<Cohort: {describe_counts(self.counts, self.synthetic)}>"
+
+
+def _digest_of_changes(ids: np.ndarray, times: np.ndarray, column: pd.Series) -> str:
+    """Of each patient's first value and its changes, since a table may or may not repeat a value on every row."""
+    known = column.notna().to_numpy()
+    numeric = pd.api.types.is_numeric_dtype(column)
+    values = column[known].to_numpy("<f8") + 0.0 if numeric else column[known].to_numpy(str)
+    ids = ids[known]
+    first = np.ones(len(ids), bool)
+    first[1:] = ids[1:] != ids[:-1]
+    new = first | (values != np.roll(values, 1))
+    since = np.where(first, -np.inf, times[known] + 0.0)
+    total = hashlib.sha256("\0".join(ids[new]).encode())
+    total.update(since[new].astype("<f8").tobytes())
+    total.update(values[new].tobytes() if numeric else "\0".join(values[new]).encode())
+    return total.hexdigest()
 
 
 def describe_counts(counts: dict[str, Any], synthetic: bool) -> str:

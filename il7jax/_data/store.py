@@ -58,7 +58,7 @@ def save_cohort(cohort: Cohort, folder: PathLike) -> None:
     """Write a cohort into a folder, as three CSV files and `cohort.json`."""
     folder = Path(folder)
     about = {
-        "digest": cohort.digest,
+        "digest": cohort.observations_digest,
         "text_columns": {name: _text_columns(getattr(cohort, name)) for name in _TABLES},
         **{name: getattr(cohort, name) for name in ("reading", "warnings", "left_out", "synthetic")},
     }
@@ -72,21 +72,24 @@ def save_cohort(cohort: Cohort, folder: PathLike) -> None:
 def load_cohort(folder: PathLike) -> Cohort:
     """The cohort that `save_cohort` wrote. One whose observations or doses have changed since is refused."""
     folder = Path(folder)
-    with _reading(folder):
+    with _reading(folder / _ABOUT):
         about = json.loads((folder / _ABOUT).read_text(encoding="utf-8"))
-        observations, doses, covariates = (read_csv(folder / f"{n}.csv", about["text_columns"][n]) for n in _TABLES)
+        texts = {name: list(about["text_columns"][name]) for name in _TABLES}
+        digest = about["digest"]
+        described = dict(about["reading"]), tuple(about["warnings"]), tuple(about["left_out"]), bool(about["synthetic"])
+    observations, doses, covariates = (read_csv(folder / f"{name}.csv", texts[name]) for name in _TABLES)
+    with _reading(folder / "covariates.csv"):
+        covariates = covariates.astype({name: float for name in covariates if name not in texts["covariates"]})
+    with _reading(f"{folder / 'observations.csv'} and doses.csv"):
         # An empty table does not show its types.
         cohort = Cohort(
             observations.astype(dict(zip(OBSERVATION_COLUMNS[3:], (float, np.int64, float, bool), strict=True))),
             doses.astype(dict(zip(DOSE_COLUMNS[1:], (float, float, float, np.int64, np.int64), strict=True))),
-            covariates.astype({name: float for name in covariates if name not in about["text_columns"]["covariates"]}),
-            dict(about["reading"]),
-            tuple(about["warnings"]),
-            tuple(about["left_out"]),
-            bool(about["synthetic"]),
+            covariates,
+            *described,
         )
-        if cohort.digest != about["digest"]:
-            raise ValueError("its observations or doses have changed since it was saved")
+        if cohort.observations_digest != digest:
+            raise ValueError("the observations or doses have changed since they were saved")
     return cohort
 
 

@@ -75,7 +75,7 @@ def case_of(params: Params, data: Data | None = None, model: str | Model | None 
         return found[-1].each("loglik")
 
     given.using(problem.system, logliks)
-    own = fit is not None and fit.data["hash"] == problem.cohort.digest
+    own = fit is not None and not fit._differences(problem.cohort)
     return Case(given.source, fit if own else None, problem, found[0])
 
 

@@ -4,21 +4,25 @@ from pathlib import Path
 
 import pandas as pd
 
+from il7jax._data.cohort import Cohort
 from il7jax._data.select import select
 from il7jax._data.store import PathLike, load_cohort, read_csv
 from il7jax._errors import InputError
-from il7jax._fit import catalogue
+from il7jax._fit import catalogue, format_1
 from il7jax._fit.data import Data, read
 from il7jax._fit.problem import selectors, variant
-from il7jax._fit.result import SUMMARY, Fit, Origin
+from il7jax._fit.result import ORIGIN, SUMMARY, Fit, Origin
 from il7jax._fit.settings import Settings
 from il7jax._il7.models import MODELS
 from il7jax._model.covariates import Term
 from il7jax._model.model import Model
 from il7jax._model.system import System
 from il7jax._results.files import FIT_FILE, read_record, versions
+from il7jax._results.integrity import check_file, damaged
 
 _NUMBERS = ["estimate", "sd", "lower", "upper", "sandwich_sd"]
+_TABLES = ("parameters.csv", "derived.csv", "covariance.csv", "scores.csv", "individuals.csv", "history.csv")
+_COHORT = ("data/cohort.json", "data/observations.csv", "data/doses.csv", "data/covariates.csv")
 
 
 def load(path: PathLike, model: str | Model | None = None, data: Data | None = None) -> Fit:
@@ -27,21 +31,41 @@ def load(path: PathLike, model: str | Model | None = None, data: Data | None = N
     Args:
         path: the folder.
         model: your own model, if the fit is of one and you want more than its tables.
-        data: the fitted rows, if the fit was saved without them. They must have the saved hash.
+        data: the fitted rows, if the fit was saved without them. Only columns that the model does not read may differ.
+
+    Raises:
+        InputError: if a file is missing, cut short or changed. The message names it.
     """
     folder = Path(path)
     record = read_record(folder / FIT_FILE)
     try:
-        return _restored(folder, record, model, data)
+        record, cohort = _checked(folder, record, with_cohort=data is None)
+        return _restored(folder, record, cohort, model, data)
     except (KeyError, TypeError, AttributeError) as error:
-        raise InputError(f"The fit in {folder} is damaged ({error!r}). Fit it again.") from error
+        raise damaged(folder / FIT_FILE, f"it lacks something that a fit has ({error!r})") from error
 
 
 def as_fit(source: Fit | PathLike, model: str | Model | None = None) -> Fit:
     return source if isinstance(source, Fit) else load(source, model)
 
 
-def _restored(folder: Path, record: dict, model: str | Model | None, data: Data | None) -> Fit:
+def _checked(folder: Path, record: dict, with_cohort: bool) -> tuple[dict, Cohort | None]:
+    """The record in today's format, and the saved cohort, once every file that is needed has proved whole."""
+    old = record["format_version"] == 1
+    has_data = record["origin"]["data"]
+    with_cohort = with_cohort and has_data
+    for name in (*_TABLES, *("predictions.csv",) * has_data, *_COHORT * with_cohort):
+        if old:
+            format_1.check_file(folder, name, record)
+        else:
+            check_file(folder / name, record["files"][name])
+    cohort = load_cohort(folder / "data") if with_cohort else None
+    if old and cohort is not None:
+        format_1.check_covariates(folder, cohort)
+    return format_1.migrated(folder, record, cohort) if old else record, cohort
+
+
+def _restored(folder: Path, record: dict, cohort: Cohort | None, model: str | Model | None, data: Data | None) -> Fit:
     saved, settings = record["origin"], Settings(**record["settings"])
     terms = tuple(Term(**term) for term in saved["terms"])
     # The saved name is only ever looked up, since `catalogue.model` would run one that looks like a file.
@@ -49,13 +73,10 @@ def _restored(folder: Path, record: dict, model: str | Model | None, data: Data 
     summary = {name: record[name] for name in SUMMARY}
     if model is not None and chosen is not None:
         summary["warnings"] = [*summary["warnings"], *_check_model(chosen, settings, terms, record)]
-    cohort = load_cohort(folder / "data") if saved["data"] and data is None else None
     if data is not None:
         if chosen is None:
             raise InputError("The data cannot be read without the model. Name it: --model FILE.py:NAME.")
         cohort = select(read(data, chosen), **selectors(chosen, settings))
-    if cohort is not None and cohort.digest != record["data"]["hash"]:
-        raise InputError(f"These are not the rows that the fit in {folder} used. To fit them, use --from {folder}.")
 
     def table(name: str, index: str) -> pd.DataFrame:
         return read_csv(folder / f"{name}.csv", [index]).set_index(index).astype(float)
@@ -65,18 +86,23 @@ def _restored(folder: Path, record: dict, model: str | Model | None, data: Data 
     if saved["data"]:
         predictions = read_csv(folder / "predictions.csv", ["id", "output"])
         later["predictions"] = lambda: predictions
-    priors = {name: (mean, sd) for name, (mean, sd) in saved["priors"].items()}
-    return Fit(
+    made_from = {name: saved[name] for name in ORIGIN}
+    made_from["priors"] = {name: (mean, sd) for name, (mean, sd) in saved["priors"].items()}
+    fit = Fit(
         **summary,
         parameters=_frame(record["parameters"], "parameter"),
         covariance=table("covariance", "parameter").rename_axis(columns="parameter"),
         individuals=table("individuals", "id"),
         history=read_csv(folder / "history.csv", ["method"]),
         _scores=table("scores", "id").rename_axis(columns="parameter"),
-        _origin=Origin(
-            chosen, cohort, settings, terms, saved["built_in"], saved["digest"], priors, saved["powers"], later
-        ),
+        _origin=Origin(chosen, cohort, settings, terms, later=later, **made_from),
     )
+    if cohort is not None and (differences := fit._differences(cohort)):
+        raise InputError(
+            f"These are not the rows that the fit in {folder} used: they differ in {', '.join(differences)}. "
+            f"To fit them, use --from {folder}."
+        )
+    return fit
 
 
 def _frame(rows: dict, index: str) -> pd.DataFrame:
@@ -91,7 +117,8 @@ def _check_model(model: Model, settings: Settings, terms: tuple[Term, ...], reco
             f"The fit is of model '{record['model']}', with {', '.join(record['parameters'])}. "
             f"Model '{model.name}' is another; name the one that was fitted."
         )
-    comparable = all(record["versions"][name] == versions()[name] for name in ("il7jax", "jax"))
+    same_versions = all(record["versions"][name] == versions()[name] for name in ("il7jax", "jax"))
+    comparable = same_versions and record["origin"]["digest_format"] >= 2
     if comparable and not record["origin"]["built_in"] and system.digest != record["origin"]["digest"]:
         return [f"The code of model '{model.name}' has changed since this fit was saved. Refit if its equations have."]
     return []

@@ -23,7 +23,8 @@ from il7jax._il7.models import MODELS
 from il7jax._model.covariates import Term
 from il7jax._model.model import Model
 from il7jax._optimize.maximize import Iteration
-from il7jax._results.files import FIT_FILE, jsonable, new_path, versions, write_record
+from il7jax._results.files import FIT_FILE, FORMAT_VERSION, jsonable, new_path, versions, write_record
+from il7jax._results.integrity import checksums
 from il7jax._results.result import Shown
 
 SUMMARY = (
@@ -43,6 +44,8 @@ SUMMARY = (
     "versions",
 )
 """The fields that go into JSON as they are."""
+ORIGIN = ("built_in", "digest", "digest_format", "covariates", "priors", "powers")
+"""Those of `Origin` that do."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +55,8 @@ class Origin:
     Attributes:
         built_in: whether the model is one of the package's own.
         digest: the model's, as in `System`. It may change with the version of JAX.
+        digest_format: the saved format that was current when the fit was made. Format 1 computed `digest` otherwise.
+        covariates: the digest of each column that the model reads, by its name in lower case.
         priors: those in force.
         powers: each output's transform.
         later: makes the tables that are not needed by every caller.
@@ -63,6 +68,8 @@ class Origin:
     terms: tuple[Term, ...]
     built_in: bool
     digest: str
+    digest_format: int
+    covariates: Mapping[str, str]
     priors: Mapping[str, tuple[float, float]]
     powers: Mapping[str, float]
     later: Mapping[str, Callable[[], pd.DataFrame]] = field(repr=False)
@@ -93,7 +100,8 @@ class Fit(Shown):
         shrinkage: 1 - sd(modes) / sigma, for each random effect.
         history: the objective after each iteration, and the RDM before it.
         numerics: the method, the device and the self-check's result.
-        data: the counts and the hash of the rows used, and what was left out.
+        data: the counts of the rows used, what was left out, their `hash`, and their `observations_hash`, which
+            leaves out the covariates.
     """
 
     model: str
@@ -168,19 +176,26 @@ class Fit(Shown):
         tables = {name: table.reset_index() for name, table in tables.items()} | {"history": self.history}
         if data := data and origin.cohort is not None:
             tables["predictions"] = self.predictions
-        made_from = {name: getattr(origin, name) for name in ("built_in", "digest", "priors", "powers")}
+        made_from = {name: getattr(origin, name) for name in ORIGIN}
+        made_from |= {"terms": [asdict(term) for term in origin.terms], "data": data}
         with new_path(path, overwrite, folder=True) as folder:
             for name, table in tables.items():
                 write_csv(table, folder / f"{name}.csv")
             if data:
                 save_cohort(self.cohort, folder / "data")
-            terms = [asdict(term) for term in origin.terms]
-            write_record(self.to_dict() | {"origin": made_from | {"terms": terms, "data": data}}, folder / FIT_FILE)
+            files = checksums(folder, "**/*.*")
+            write_record(self.to_dict() | {"origin": made_from, "files": files}, folder / FIT_FILE)
 
     def to_dict(self) -> dict[str, Any]:
         tables = {"parameters": self.parameters.to_dict("index"), "derived": self.derived.to_dict("index")}
         summary = {name: getattr(self, name) for name in SUMMARY}
         return jsonable(summary | tables | {"settings": asdict(self._origin.settings)})
+
+    def _differences(self, cohort: Cohort) -> list[str]:
+        """What in a cohort is not as it was in this fit. Columns that the model does not read may differ."""
+        now = covariate_digests(cohort, self._origin.terms)
+        found = ["the observations or doses"] * (cohort.observations_digest != self.data["observations_hash"])
+        return found or [f"column '{name}'" for name, was in self._origin.covariates.items() if now.get(name) != was]
 
     @property
     def _model(self) -> Model:
@@ -233,7 +248,15 @@ class Fit(Shown):
 
 def describe_data(cohort: Cohort) -> dict[str, Any]:
     """What every result records of its rows."""
-    return cohort.counts | {"hash": cohort.digest, "synthetic": cohort.synthetic, "left_out": list(cohort.left_out)}
+    hashes = {"hash": cohort.digest, "observations_hash": cohort.observations_digest}
+    return cohort.counts | hashes | {"synthetic": cohort.synthetic, "left_out": list(cohort.left_out)}
+
+
+def covariate_digests(cohort: Cohort, terms: Sequence[Term]) -> dict[str, str]:
+    """Those of the columns that the terms read. A term takes its exact header, or else one in another case."""
+    exact = cohort.covariate_digests
+    any_case = {name.lower(): digest for name, digest in exact.items()}
+    return {term.column.lower(): exact.get(term.column) or any_case.get(term.column.lower(), "") for term in terms}
 
 
 def fit_of(problem: Problem, solution: Solution) -> Fit:
@@ -258,6 +281,8 @@ def fit_of(problem: Problem, solution: Solution) -> Fit:
         system.terms,
         is_built_in(problem.declared),
         system.digest,
+        FORMAT_VERSION,
+        covariate_digests(problem.cohort, system.terms),
         problem.priors,
         {output.name: output.power for output in system.outputs},
         {"derived": derived, "predictions": lambda: prediction_table(problem, centred)},

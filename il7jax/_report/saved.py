@@ -2,13 +2,16 @@
 
 from pathlib import Path
 from typing import NamedTuple
+from xml.parsers import expat
 
 import pandas as pd
 
 from il7jax._errors import InputError
 from il7jax._results.files import RESULT_FILE, read_record
+from il7jax._results.integrity import checksum
 
 EXPORT = "export"
+_FIGURE = "figure.svg"
 
 
 class Saved(NamedTuple):
@@ -20,20 +23,47 @@ class Saved(NamedTuple):
 
 
 def saved_results(folder: Path) -> tuple[list[Saved], list[str]]:
-    """Those that can be read, and a sentence for each that cannot."""
+    """Those that can be read, and a sentence for each damaged file."""
     found, damaged = [], []
     for path in sorted(folder.glob(f"*/**/{RESULT_FILE}")):
         name = path.parent.relative_to(folder)
         if any(part.startswith(".") for part in name.parts) or not _inside(path, folder):
             continue
         try:
-            if (record := read_record(path))["kind"] != EXPORT:
-                found.append(_restored(name.as_posix(), record["shown"], path.with_name("figure.svg"), folder))
+            record = read_record(path)
+            if record["kind"] == EXPORT:
+                continue
+            svg = _figure(path.with_name(_FIGURE), folder)
+            broken = [_FIGURE] * (svg is None) + _damaged_tables(path.parent, record, folder)
+            found.append(_restored(name.as_posix(), record["shown"], svg))
         except (InputError, OSError, KeyError, TypeError, ValueError, AttributeError):
             damaged.append(
-                f"{name.as_posix()}: this saved result is damaged, or is from a newer il7jax. Save it again."
+                f"{name.as_posix()}: this saved result is damaged, or is from a newer il7jax, "
+                f"so its {RESULT_FILE} cannot be read. Save it again."
             )
+        else:
+            damaged += [f"{name.as_posix()}: its {file} is damaged or missing. Save it again." for file in broken]
     return found, damaged
+
+
+def _figure(path: Path, folder: Path) -> bytes | None:
+    """None unless it is whole. A figure may be retouched, so it has no checksum."""
+    if not _inside(path, folder):
+        return None
+    svg = path.read_bytes()
+    try:
+        expat.ParserCreate().Parse(svg, True)
+    except expat.ExpatError:
+        return None
+    return svg
+
+
+def _damaged_tables(result: Path, record: dict, folder: Path) -> list[str]:
+    """Format 1 has no checksums, so there only a last line that was cut short shows."""
+    tables = {path.name: path.read_bytes() for path in sorted(result.glob("*.csv")) if _inside(path, folder)}
+    if record["format_version"] == 1:
+        return [name for name, content in tables.items() if not content.endswith(b"\n")]
+    return [name for name, expected in record["files"].items() if checksum(tables.get(name, b"")) != expected]
 
 
 def _inside(path: Path, folder: Path) -> bool:
@@ -41,10 +71,10 @@ def _inside(path: Path, folder: Path) -> bool:
     return path.is_file() and path.resolve().is_relative_to(folder.resolve())
 
 
-def _restored(name: str, shown: dict, figure: Path, folder: Path) -> Saved:
+def _restored(name: str, shown: dict, svg: bytes | None) -> Saved:
     tables = {
         title: pd.DataFrame(table["data"], columns=table["columns"], dtype=object)
         for title, table in shown["tables"].items()
     }
     heading, notes = ([str(line) for line in shown[part]] for part in ("heading", "notes"))
-    return Saved(name, heading, tables, notes, figure.read_bytes() if _inside(figure, folder) else None)
+    return Saved(name, heading, tables, notes, svg)

@@ -16,8 +16,9 @@ import numpy as np
 
 from il7jax._data.store import PathLike
 from il7jax._errors import InputError, WriteError
+from il7jax._results.integrity import checksum, damaged
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FIT_FILE, RESULT_FILE = "fit.json", "result.json"
 
 
@@ -38,7 +39,8 @@ def versions() -> dict[str, str]:
 
 
 def write_record(record: Mapping[str, Any], path: Path) -> None:
-    text = json.dumps(jsonable({"format_version": FORMAT_VERSION, **record}), indent=1, allow_nan=False)
+    plain = jsonable({"format_version": FORMAT_VERSION, **record})
+    text = json.dumps(plain | {"checksum": _checksum_of(plain)}, indent=1, allow_nan=False)
     path.write_text(text + "\n", encoding="utf-8")
 
 
@@ -52,7 +54,14 @@ def read_record(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is damaged, or il7jax did not write it. Save it again.") from error
     if newer:
         raise InputError(f"{path} has format version {record['format_version']}. Upgrade il7jax to open it.")
+    if record["format_version"] >= 2 and record.pop("checksum", None) != _checksum_of(record):
+        raise damaged(path, "it was changed after it was saved")
     return record
+
+
+def _checksum_of(record: dict[str, Any]) -> str:
+    """Of what the record says, however its text is laid out."""
+    return checksum(json.dumps(record, sort_keys=True).encode())
 
 
 def check_destination(path: PathLike, overwrite: bool, folder: bool) -> Path:

@@ -11,6 +11,7 @@ import pandas as pd
 from il7jax._data.store import PathLike, write_csv
 from il7jax._results.display import as_html, as_text, flat
 from il7jax._results.files import RESULT_FILE, new_path, versions, write_record
+from il7jax._results.integrity import checksums
 
 
 class Shown(ABC):
@@ -68,14 +69,17 @@ class Result(Shown):
         """Write a folder, all at once. An earlier result is replaced only with `overwrite`."""
         with new_path(path, overwrite, folder=True) as folder:
             self._write(folder)
+            self._write_record(folder)
 
     def _write(self, folder: Path) -> None:
         write_csv(flat(self.table), folder / "table.csv")
         np.ravel(self.plot())[0].figure.savefig(folder / "figure.svg", metadata={"Date": None})
+
+    def _write_record(self, folder: Path) -> None:
         shown = {
             "heading": self._warned_heading(),
             "tables": {title: flat(frame).to_dict("split", index=False) for title, frame in self._tables().items()},
             "notes": self._notes(),
         }
         record = {"kind": self.kind, "versions": versions(), "result": self.to_dict(), "shown": shown}
-        write_record(record, folder / RESULT_FILE)
+        write_record(record | {"files": checksums(folder, "*.csv")}, folder / RESULT_FILE)

@@ -39,7 +39,7 @@ class Posed:
         declared = [repr(problem.system.parameters), model.solver, model.step, model.nodes, model.origin]
         settings = {name: value for name, value in asdict(problem.settings).items() if name not in _NOT_OF_THE_NUMBERS}
         return {
-            "data": [problem.cohort.digest, hashlib.sha256(covariates).hexdigest()],
+            "data": [problem.cohort.observations_digest, hashlib.sha256(covariates).hexdigest()],
             "model code": [problem.system.digest, *declared],
             "settings": settings,
         }

@@ -185,7 +185,7 @@ def _posed(data: Data | Fit, models: dict[str, Model], options: dict[str, Any]) 
 
 
 def _same_rows(described: dict[str, dict[str, Any]]) -> dict[str, Any]:
-    if len({data["hash"] for data in described.values()}) > 1:
+    if len({data["observations_hash"] for data in described.values()}) > 1:
         counts = "; ".join(
             f"{label} has {sum(data['observations'].values())} values of {data['patients']} patients"
             for label, data in described.items()

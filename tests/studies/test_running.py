@@ -1,16 +1,20 @@
 """Workers and resuming. Every scheduler, worker and process here is one that the test starts, on the loopback."""
 
 import dataclasses
+import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from importlib.metadata import version
 
 import pandas as pd
 import pytest
 from linear_gaussian import LINE
+from support import ROOT
 
 import il7jax
 from il7jax import InputError
@@ -141,3 +145,36 @@ def test_a_log_is_told_the_time_left(monkeypatch, capsys):
                 report(done, 60)
     lines = capsys.readouterr().err.splitlines()
     assert lines == ["bootstrap: 52 of 60 refits, 0:01:20 left", "bootstrap: 54 of 60 refits, 0:01:00 left"]
+
+
+@pytest.mark.parametrize(
+    ("study", "model", "options"),
+    [("bootstrap", LINE, {"replicates": 3, "seed": 7}), ("compare", [LINE, LINE], {})],
+)
+def test_refits_kept_in_format_1_are_resumed(study, model, options, tmp_path):
+    saved = ROOT / "tests/data/saved"
+    folder, table = (
+        shutil.copytree(saved / "checkpoints-1" / study, tmp_path / "kept"),
+        il7jax.read(saved / "line.csv", LINE),
+    )
+    about = json.loads((folder / "run.json").read_text())
+    about["versions"] = {name: version(name) for name in about["versions"]}
+    (folder / "run.json").write_text(json.dumps(about))
+    done = finished(folder)
+
+    def run(data=table, changes=(), **more):
+        one = dataclasses.replace(LINE, **dict(changes))
+        getattr(il7jax, study)(data, one if model is LINE else [LINE, one], checkpoint=folder, **options, **more)
+
+    for changed, what in [
+        ({"data": table.only(table.patients[1:])}, "data"),
+        ({"changes": {"step": 0.5}}, "model code"),
+        ({"fix": {"slope": 0.5}}, "settings"),
+    ]:
+        with pytest.raises(InputError, match=f"differs in: {what}"):
+            run(**changed)
+    run()
+    assert finished(folder) == done
+    # The folder now has today's digest.
+    with pytest.raises(InputError, match="differs in: model code"):
+        run(changes={"equations": lambda t, y, p: {"x": 2 * p.slope}})

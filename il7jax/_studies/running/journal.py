@@ -15,7 +15,7 @@ from filelock import FileLock, Timeout
 
 from il7jax._data.store import PathLike
 from il7jax._errors import InputError, WriteError
-from il7jax._results.files import jsonable
+from il7jax._results.files import FORMAT_VERSION, jsonable
 
 Record = dict[str, Any]
 _ABOUT, _DRAFT, _REFITS, _LOCK = _FILES = "run.json", "run.draft", "refits.jsonl", "lock"
@@ -84,16 +84,34 @@ def discard(path: PathLike, only_if_empty: bool = False) -> None:
 
 def _claim(folder: Path, identity: dict[str, Any]) -> None:
     if not (folder / _REFITS).exists():
-        (folder / _DRAFT).write_text(json.dumps(identity, indent=1), encoding="utf-8")
-        (folder / _DRAFT).replace(folder / _ABOUT)
+        _describe(folder, identity)
         return
     cure = f"Repeat that run exactly, choose another folder, or delete {folder} to start afresh."
     try:
         before = dict(json.loads((folder / _ABOUT).read_bytes()))
     except (FileNotFoundError, ValueError, TypeError):
         raise InputError(f"{folder} holds refits but no record of their run. Delete it to start afresh.") from None
-    if differing := [name for name in identity if before.get(name) != identity[name]]:
+    old = "format_version" not in before
+    was, now = (_without_digests(before), _without_digests(identity)) if old else (before, identity)
+    if differing := [name for name in now if was.get(name) != now[name]]:
         raise InputError(f"{folder} holds the refits of a run that differs in: {', '.join(differing)}. {cure}")
+    if old:
+        _describe(folder, identity)
+
+
+def _describe(folder: Path, identity: dict[str, Any]) -> None:
+    text = json.dumps({"format_version": FORMAT_VERSION, **identity}, indent=1)
+    (folder / _DRAFT).write_text(text, encoding="utf-8")
+    (folder / _DRAFT).replace(folder / _ABOUT)
+
+
+def _without_digests(identity: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 computed a model's digest otherwise. It opens the "model code" of each model; `compare` has several."""
+    code = identity.get("model code")
+    if not isinstance(code, list):
+        return identity
+    several = all(isinstance(part, list) for part in code)
+    return identity | {"model code": [part[1:] for part in code] if several else code[1:]}
 
 
 def _checksum(text: bytes) -> bytes:
