@@ -23,9 +23,11 @@ from il7jax._fit.derived import Z95
 from il7jax._fit.driver import pose
 from il7jax._fit.result import Fit, describe_data, fit_of
 from il7jax._fit.solve import first_solve
+from il7jax._likelihood.accuracy import allowed_error
 from il7jax._model.model import Model
 from il7jax._results import style
 from il7jax._studies.baseline import Posed
+from il7jax._studies.ranking import Candidate, ranks
 from il7jax._studies.running.journal import Record
 from il7jax._studies.running.runner import Running
 from il7jax._studies.study import About, Study
@@ -40,7 +42,7 @@ _HEADERS = {
     "aic": "AIC",
     "bic": "BIC",
     "lcva": "LCVa",
-    "lcva_difference": "from best",
+    "lcva_difference": "from least",
     "lcva_difference_se": "se",
     "jacobian": "Jacobian",
 }
@@ -50,16 +52,21 @@ _HEADERS = {
 class Comparison(Study):
     """Attributes:
     table: a row for each model, in the order given. `jacobian` is what was added to both likelihoods.
-    best: the model with the least LCVa, among those that converged.
+    best: the simplest of the models that have the least LCVa or are tied with it, among those that converged.
+    tied: those models, the simplest first, or none if one model wins outright.
+    ranking: every model that converged, from the best on. Of two tied models the simpler comes first.
     untransformed: the outputs that the models transform differently.
     """
 
     kind = "compare"
     best: str | None
     untransformed: Sequence[str]
+    tied: Sequence[str]
+    ranking: Sequence[str]
 
     def to_dict(self) -> dict[str, Any]:
-        return self._record(models=self.table.to_dict("index"), best=self.best, untransformed=self.untransformed)
+        verdict = {name: getattr(self, name) for name in ("best", "tied", "ranking", "untransformed")}
+        return self._record(models=self.table.to_dict("index"), **verdict)
 
     def plot(self, ax: Any = None) -> Any:
         axes, table = style.panels(ax, size=(6.4, 1.4 + 0.45 * len(self.table))), self.table
@@ -68,10 +75,13 @@ class Comparison(Study):
         axes[0].axvline(0, color=style.GREY, linewidth=1)
         axes[0].set_yticks(places, map(style.literal, table.index))
         axes[0].set_ylim(len(table) - 0.5, -0.5)
-        style.label(axes[0], "LCVa above the best model's, with its 95% interval")
+        style.label(axes[0], "LCVa above the least, with its 95% interval")
         return self._marked(axes)
 
     def _heading(self) -> list[str]:
+        if self.tied:
+            names = f"{', '.join(self.tied[:-1])} and {self.tied[-1]}"
+            return self._headed(f"By LCVa {names} are tied. Prefer {self.best}, since none of them is simpler")
         return self._headed(f"By LCVa the best model is {self.best}" if self.best else "No model converged")
 
     def _tables(self) -> Mapping[str, pd.DataFrame]:
@@ -80,6 +90,10 @@ class Comparison(Study):
 
     def _notes(self) -> list[str]:
         notes = ["Smaller is better. AIC and BIC count the k estimated parameters, and BIC counts patients."]
+        if self.tied:
+            notes.append("Models are tied if their LCVa differ by less than numerical error, or two standard errors.")
+        if len(self.ranking) > 2:
+            notes.append(f"Ranking, with the simpler first in a tie: {', '.join(self.ranking)}.")
         if self.untransformed:
             outputs = ", ".join(self.untransformed)
             notes.append(f"The models transform {outputs} differently, so each likelihood includes its Jacobian.")
@@ -123,7 +137,12 @@ def compare(
     identities = [one.identity() for one in posed.values()]
     with running.start("compare", {key: [one[key] for one in identities] for key in identities[0]}) as runner:
         records = runner.map(fit_model, list(posed.values()), [(number,) for number in range(len(posed))])
-    return _comparison(dict(zip(posed, records, strict=True)), described, jacobians, untransformed)
+    # Records that were kept in format 1 lack the number of parameters and the numerical error.
+    complete = {
+        label: {"declared": len(one.problem.system.names), "error": 0.0} | record
+        for (label, one), record in zip(posed.items(), records, strict=True)
+    }
+    return _comparison(complete, described, jacobians, untransformed)
 
 
 def fit_model(posed: list[Posed], number: int) -> Record:
@@ -134,6 +153,8 @@ def _record(fit: Fit) -> Record:
     return {name: getattr(fit, name) for name in ("converged", "loglik", "penalized_loglik")} | {
         "parameters": int(fit.parameters["status"].isin(["estimated", "on bound"]).sum()),
         "effective_parameters": np.nan if fit.effective_parameters is None else fit.effective_parameters,
+        "declared": len(fit.parameters),
+        "error": fit.numerics["error"] or 0.0,
         "each": fit.individuals["loglik"].tolist(),
         "warnings": list(fit.warnings),
     }
@@ -234,11 +255,13 @@ def _comparison(
     deviance = (-2 * table["loglik"]).where(table["converged"])
     table["aic"], table["bic"] = (deviance + cost * table["parameters"] for cost in (2, np.log(n)))
     table["lcva"] = (deviance / 2 + table["effective_parameters"]) / n
-    best = table["lcva"].idxmin() if table["converged"].any() else None
+    least = table["lcva"].idxmin() if table["converged"].any() else None
     table["lcva_difference"] = table["lcva"] - table["lcva"].min()
-    spread = each.sub(each[best], axis=0).std() if best is not None else np.nan
+    spread = each.sub(each[least], axis=0).std() if least is not None else np.nan
     table["lcva_difference_se"] = spread / np.sqrt(n)
     table["lcva_difference_se"] = table["lcva_difference_se"].where(table["converged"])
+    groups = ranks(_candidates(table, each))
+    ranking = [label for group in groups for label in group]
     everywhere = [text for text in table["warnings"].iloc[0] if all(text in own for own in table["warnings"])]
     warnings = [
         f"{label}: {text}" for label, own in table["warnings"].items() for text in own if text not in everywhere
@@ -248,6 +271,19 @@ def _comparison(
         table[[*_HEADERS, "converged"]],
         bool(table["converged"].all()),
         [*warnings, *everywhere],
-        best,
+        ranking[0] if ranking else None,
         untransformed,
+        groups[0] if groups and len(groups[0]) > 1 else [],
+        ranking,
     )
+
+
+def _candidates(table: pd.DataFrame, each: pd.DataFrame) -> list[Candidate]:
+    """A fit's error counts as no less than the self-check's goal, since the optimiser and the Hessian add theirs."""
+    goal = allowed_error(len(each))
+    return [
+        Candidate(
+            label, row["lcva"], each[label].to_numpy(), max(row["error"], goal), row["parameters"], row["declared"]
+        )
+        for label, row in table[table["converged"]].iterrows()
+    ]

@@ -59,3 +59,39 @@ def test_a_fit_that_did_not_converge_is_shown_but_not_ranked(cli, line_arguments
     assert ran.status == 1 and ran.json["best"] == str(good)
     assert ran.json["models"][str(bad)]["aic"] is None and "did not converge" in ran.err
     assert cli("compare", "--from", bad, "--from", good, "--where", "has_y").status == 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_win_within_two_standard_errors_is_a_tie_that_the_simpler_takes(seed):
+    table = line_table(seed=seed)
+    free, exact = il7jax.fit(table, LINE), ClosedForm(table)
+    estimates, top = exact.fit()
+    verdicts = set()
+    for slope in estimates["slope"] - np.array([0.02, 0.13, 0.6]):
+        held, lower = exact.fit(slope=slope)
+        error = np.std(exact.logliks(estimates) - exact.logliks(held), ddof=1) / np.sqrt(30)
+        gain = (top - lower - 1) / 30
+        found = il7jax.compare({"free": free, "held": free.refit(fix={"slope": slope})})
+        assert found.tied == (["held", "free"] if abs(gain) < 2 * error else [])
+        assert found.ranking == (["held", "free"] if gain < 2 * error else ["free", "held"])
+        assert found.best == found.to_dict()["best"] == found.ranking[0] and list(found.table.index) == ["free", "held"]
+        assert ("held and free are tied" in repr(found)) == bool(found.to_dict()["tied"])
+        verdicts.add((gain > 0, found.best))
+    assert verdicts == {(False, "held"), (True, "held"), (True, "free")}
+
+
+@pytest.mark.parametrize("fix", [{}, {"brake": 0.0}], ids=["on its bound", "fixed"])
+def test_a_model_whose_extra_term_is_zero_does_not_win_by_numerical_error(fix, table):
+    """The lines bend upwards, and the brake can only bend them down."""
+    braked = dataclasses.replace(
+        LINE,
+        parameters=[*LINE.parameters, il7jax.Parameter("brake", 0.01, scale="nonnegative")],
+        equations=lambda t, y, p: {"x": p.slope - p.brake * t},
+    )
+    bent = table.assign(y=table["y"] + 0.05 * table["time"] ** 2)
+    larger = il7jax.fit(bent, braked, fix=fix)
+    assert larger.parameters.loc["brake", "estimate"] == 0
+    for error in (-1e-3, 1e-3):
+        nudged = dataclasses.replace(larger, loglik=larger.loglik + error)
+        found = il7jax.compare({"braked": nudged, "plain": il7jax.fit(bent, LINE)})
+        assert (found.best, found.tied) == ("plain", ["plain", "braked"])
