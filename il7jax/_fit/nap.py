@@ -21,7 +21,8 @@ class Nap:
 
     Attributes:
         scores: each patient's gradient of their log-likelihood.
-        sandwich: H_LP⁻¹ (Σ UᵢUᵢᵀ - UUᵀ/n) H_LP⁻¹, the estimator's sampling variance even under a wrong model.
+        sandwich: H_LP⁻¹ (Σ UᵢUᵢᵀ - UUᵀ/n + P) H_LP⁻¹, with the priors' precision P. It is `covariance` if the model is
+            right, and holds under a wrong one too. Without P, a parameter that only its prior informs would seem known.
         effective_parameters: trace(H_LP⁻¹ H_L).
     """
 
@@ -46,7 +47,7 @@ def approximate(objective: Objective, optimum: Point, curved: Point, estimated: 
     weights = objective.weights
     scores = np.where(weights[:, None] > 0, optimum.evaluation.each("scores")[:, estimated] / slope, 0.0)
     centred = scores - weights @ scores / weights.sum()
-    sandwich = covariance @ (centred.T * weights) @ centred @ covariance
+    sandwich = covariance @ ((centred.T * weights) @ centred + np.diag(precision)) @ covariance
     return Nap(names, mean, covariance, sandwich, scores, float(len(names) - np.diag(covariance) @ precision))
 
 

@@ -13,6 +13,7 @@ from il7jax._data.store import PathLike, save_cohort, write_csv
 from il7jax._errors import InputError
 from il7jax._fit import derived as quantities
 from il7jax._fit.catalogue import is_built_in
+from il7jax._fit.cautions import cautions
 from il7jax._fit.data import Data
 from il7jax._fit.problem import Problem
 from il7jax._fit.settings import Settings
@@ -300,7 +301,7 @@ def fit_of(problem: Problem, solution: Solution) -> Fit:
         shrinkage=shrinkage(problem, solution, individuals),
         numerics=numerics(problem, solution.accuracy),
         data=describe_data(problem.cohort),
-        warnings=[*fit_warnings(problem, solution), *problem.cohort.warnings],
+        warnings=[*fit_warnings(problem, solution), *cautions(problem, solution), *problem.cohort.warnings],
         versions=dict(versions()),
         parameters=parameters,
         covariance=covariance,

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from il7jax._errors import InputError
+from il7jax._fit.cautions import cautions
 from il7jax._fit.problem import Problem
 from il7jax._fit.result import describe_data
 from il7jax._fit.solve import Solution, first_solve, solve
@@ -93,7 +94,7 @@ class Baseline:
 def fit_baseline(posed: Posed, must_converge: bool = True) -> Baseline:
     problem, solution = first_solve(posed.problem, posed.start)
     posed = Posed(problem, posed.start)
-    warnings = [*fit_warnings(posed.problem, solution), *posed.problem.cohort.warnings]
+    warnings = [*fit_warnings(problem, solution), *cautions(problem, solution), *problem.cohort.warnings]
     if must_converge and not solution.converged:
         raise InputError(f"This starts from a fit of all the data, which must converge. {warnings[0]}")
     found, portable = solution.evaluation, replace(solution, evaluation=None, accuracy=None)  # type: ignore[arg-type]

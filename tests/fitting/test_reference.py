@@ -40,7 +40,12 @@ def test_fits_from_the_default_starts(entry):
     fit = il7jax.fit(REFERENCE / entry["data"], entry["model"], fix=entry["fix"])
     expected = pd.DataFrame(entry["parameters"]).T
     found = fit.parameters.loc[expected.index]
-    assert fit.converged and fit.rdm < 1e-6 and not fit.warnings
+    assert fit.converged and fit.rdm < 1e-6
+    # The models' priors are on the logs of rates.
+    priors = {p.name: p.prior for p in il7jax.model(entry["model"]).parameters if p.prior and p.name in expected.index}
+    far = [name for name, (mean, sd) in priors.items() if abs(np.log(expected["estimate"][name]) - mean) > 3 * sd]
+    assert [warning.split()[0] for warning in fit.warnings] == far
+    assert all("prior sds" in warning for warning in fit.warnings)
     assert set(fit.covariance.index) == set(expected.index)
     distance = (found["estimate"] - expected["estimate"]).abs() / expected["sd"]
     assert distance.max() < (0.05 if "feedback" in entry["model"] else 0.02)

@@ -25,7 +25,8 @@ def test_the_posterior_of_a_sigma_is_flat_in_that_sigma(name, patients):
 def test_an_exact_nap_keeps_every_draw_and_exports_to_arviz(table):
     pytest.importorskip("arviz")
     found = il7jax.posterior(table, LINE, fix=all_but("level"), priors={"level": (0, 0.5)}, draws=200)
-    assert found.ess > 199.9 and found.reliable and not found.warnings
+    assert found.ess > 199.9 and found.reliable
+    assert [warning.split()[0] for warning in found.warnings] == ["level"] and "prior sds above" in found.warnings[0]
     assert found.to_arviz().posterior["level"].to_numpy().tolist() == [found.draws["level"].tolist()]
     assert found.plot().get_xlabel() == "level"
 

@@ -1,0 +1,74 @@
+"""Warnings about a fit that may well have converged, and still misleads. None of them solves the model."""
+
+import numpy as np
+
+from il7jax._data.findings import counted, quoted, some
+from il7jax._fit.problem import Problem
+from il7jax._fit.solve import Solution
+from il7jax._fit.typos import tenfold_suspects
+
+_FAR = 3.0  # prior sds
+_FLAT = 0.05
+
+
+def cautions(problem: Problem, solution: Solution) -> list[str]:
+    return [*_far_from_priors(problem, solution), *_runaways(problem, solution), *_typing_errors(problem)]
+
+
+def _far_from_priors(problem: Problem, solution: Solution) -> list[str]:
+    if solution.nap is None:
+        return []
+    found = []
+    for name, estimate in zip(solution.nap.names, solution.nap.mean, strict=True):
+        if name not in problem.priors:
+            continue
+        mean, sd = problem.priors[name]
+        distance = (estimate - mean) / sd
+        if abs(distance) > _FAR:
+            centre = problem.system.scales[problem.system.index[name]].from_normal(mean)
+            found.append(
+                f"{name} = {solution.values[name]:.3g} is {abs(distance):.1f} prior sds "
+                f"{'above' if distance > 0 else 'below'} its prior's centre, {centre:.3g}. The data and the prior "
+                f"disagree, and the prior pulls the estimates. Compare a fit with --prior {name}=none."
+            )
+    return found
+
+
+def _runaways(problem: Problem, solution: Solution) -> list[str]:
+    """Parameters that stopped on a plateau of the likelihood, and not at a peak.
+
+    At a peak the patients' scores cancel, but their squares add up to about 1 / variance or more. On a plateau each
+    score vanishes. So the test holds in any unit, which the size of the estimate or its sd alone would not.
+    """
+    nap = solution.nap
+    if nap is None:
+        return []
+    found = []
+    for place, name in enumerate(nap.names):
+        scale = problem.system.parameters[problem.system.index[name]].scale
+        if scale not in ("plain", "nonnegative") or name in problem.priors:
+            continue
+        value = solution.values[name]
+        sd = np.sqrt(nap.covariance[place, place])
+        flat = np.sum((nap.scores[:, place] * sd) ** 2) < _FLAT
+        if flat and sd > max(abs(value), 1.0):
+            found.append(
+                f"{name} has run away, to {value:.3g} with an sd of {sd:.3g}. The likelihood is flat out there, so "
+                "neither number means anything. Fix it, give it a prior, or profile it for a one-sided limit."
+            )
+    return found
+
+
+def _typing_errors(problem: Problem) -> list[str]:
+    places = tenfold_suspects(problem.cohort, problem.likelihood.design, bool(problem.system.inputs))
+    if not len(places):
+        return []
+
+    def describe(place: int) -> str:
+        row = problem.cohort.observations.iloc[place]
+        return f"{row['output']} = {row['value']:g} in patient {quoted(row['id'])} at time {row['time']:g}"
+
+    return [
+        f"The data may hold typing errors. In {counted(len(places), 'row')} the value is about ten times, or a tenth "
+        f"of, the patient's neighbouring values, or further off: {some(places, describe)}. Check against the source."
+    ]
