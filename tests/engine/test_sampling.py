@@ -1,5 +1,6 @@
 """Importance sampling, on a model whose patients' posteriors are flat or have two modes."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -30,10 +31,11 @@ def simulated(seed):
 
 
 def on_a_fine_grid(table, sigma_level, sigma_y):
+    """Each patient's log-likelihood."""
     z = np.linspace(-8, 8, 801)
     means = ((LEVEL + sigma_level * z) * np.exp(-TIMES[:, None])) ** 2
     density = norm.logpdf(table["y"].to_numpy().reshape(30, 3, 1), means, sigma_y).sum(1) + norm.logpdf(z)
-    return (logsumexp(density, 1) + np.log(z[1] - z[0])).sum()
+    return logsumexp(density, 1) + np.log(z[1] - z[0])
 
 
 @pytest.mark.parametrize("seed", [0, 2], ids=["seen by the check", "seen on the way"])
@@ -41,14 +43,24 @@ def test_a_default_of_laplace_gives_way_to_sampling_where_modes_merge(seed, monk
     monkeypatch.setitem(accuracy._DEFAULT_NODES, 1, 1)  # as for five effects, which take minutes to compile
     table, options = simulated(seed), {"fix": {"level": LEVEL}, "start": {"sigma_level": 0.1}}
     fit = il7jax.fit(table, SQUARED, **options)
-    best = minimize(lambda x: -on_a_fine_grid(table, *x), [0.3, 0.6], method="Nelder-Mead")
+    best = minimize(lambda x: -on_a_fine_grid(table, *x).sum(), [0.3, 0.6], method="Nelder-Mead")
     assert fit.converged and fit.numerics["method"] == "importance sampling" and "Importance sampling" in repr(fit)
     np.testing.assert_allclose(fit.parameters["estimate"][["sigma_level", "sigma_y"]], best.x, rtol=0.01)
     assert fit.loglik == pytest.approx(-best.fun, abs=0.01)
     assert fit.refit().numerics["nodes"] == il7jax.loglik(table, SQUARED, fit).numerics["nodes"] == 0
-    asked = il7jax.fit(table, SQUARED, nodes=1, **options)
     assert il7jax.loglik(table, replace(SQUARED, nodes="sampling"), fit._values).numerics["nodes"] == 0
-    assert asked.numerics["method"] == "Laplace" and asked.loglik > 1 - best.fun
-    assert (
-        "numerical error" in asked.warnings[-1] and 0 < asked.numerics["sampling_error"] < asked.numerics["error"] / 20
-    )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_laplace_that_was_asked_for_reports_its_distance_from_a_fine_grid(seed):
+    table = simulated(seed)
+    with warnings.catch_warnings(action="ignore"):  # where modes merge, Laplace need not converge
+        asked = il7jax.fit(table, SQUARED, nodes=1, fix={"level": LEVEL}, start={"sigma_level": 0.1})
+    exact = on_a_fine_grid(table, *asked.parameters["estimate"][["sigma_level", "sigma_y"]])
+    errors = asked.individuals["loglik"].rename(index=int).sort_index().to_numpy() - exact
+    assert asked.numerics["method"] == "Laplace"
+    assert any("numerical error" in warning for warning in asked.warnings) or abs(errors.sum()) < 0.01
+    # The check samples too, so it is right only to within its own Monte Carlo error.
+    noise = 4 * asked.numerics["sampling_error"]
+    assert abs(errors.sum()) - noise <= asked.numerics["error"] <= np.abs(errors).sum() + noise
+    assert noise < max(np.abs(errors).sum(), 0.01)

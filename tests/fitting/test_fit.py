@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from linear_gaussian import LINE, line_table
-from support import REFERENCE
+from support import EXPECTED, REFERENCE
 
 import il7jax
 from il7jax._il7.paper import paper_values
@@ -95,10 +95,25 @@ def test_the_self_check_refines_a_rule_that_is_too_coarse(cohort, cycle_fit):
     fit = il7jax.fit(cohort, coarse)
     assert fit.numerics["nodes"] > 5 and fit.numerics["solver_level"] > 0 and fit.numerics["error"] < 0.01
     assert fit.loglik == pytest.approx(cycle_fit.loglik, abs=0.01)
-    # At the optimum the patients' errors at five nodes happen to cancel. At the paper's values they do not.
-    kept, best = il7jax.fit(cohort, nodes=5, fix=paper_values("cycle")), il7jax.loglik(cohort)
-    assert kept.numerics["nodes"] == 5 and "numerical error" in kept.warnings[0]
-    assert kept.numerics["error"] == pytest.approx(abs(kept.loglik - best.loglik), rel=0.3)
+
+
+@pytest.mark.parametrize("nodes", [4, 5, 6, 9])
+@pytest.mark.parametrize("at", ["the optimum", "the paper's values"])
+def test_the_self_check_owns_up_to_a_kept_rules_distance_from_the_reference(nodes, at, cohort):
+    """The reference is an independent implementation, good to 0.002. Patients' errors may cancel in L."""
+    wanted = {"model": "cycle", "data": "cohort.csv"}.items()
+    if at == "the optimum":
+        entry = next(entry for entry in EXPECTED["fits"] if entry.items() >= wanted and not entry["fix"])
+        kept = il7jax.fit(cohort, nodes=nodes)
+        true_error = abs(kept.penalized_loglik - entry["penalized_loglik"])
+    else:
+        entry = next(entry for entry in EXPECTED["loglik"] if entry.items() >= wanted)
+        kept = il7jax.fit(cohort, nodes=nodes, fix=paper_values("cycle"))
+        true_error = abs(kept.loglik - entry["loglik"])
+        each = kept.individuals["loglik"] - pd.Series(entry["patients"])
+        assert kept.numerics["error"] < 1.3 * each.abs().sum() + 0.002
+    assert kept.numerics["nodes"] == nodes and kept.numerics["error"] > 0.7 * true_error - 0.002
+    assert any("numerical error" in warning for warning in kept.warnings) or true_error < 0.012
 
 
 def test_a_fit_that_runs_out_says_so_and_goes_on_from_its_folder(cli, tmp_path, cycle_fit):

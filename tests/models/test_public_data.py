@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from support import ROOT, SLOW
+from warfarin_oracle import JointWarfarin
 
 import il7jax
 from il7jax import Dose, Model, Output, Parameter
@@ -98,10 +99,18 @@ def test_warfarin_kinetics_agree_with_monolix():
 
 
 @SLOW
-def test_the_joint_warfarin_model_converges():
+def test_the_joint_warfarin_fit_is_a_maximum_of_an_independent_likelihood():
     model = il7jax.model(f"{EXAMPLES / 'warfarin.py'}:joint")
     fit = il7jax.fit(PUBLIC / "warfarin_monolix.csv", model)
-    assert fit.converged and -2 * fit.loglik == pytest.approx(2120.0, abs=0.5)
+    assert fit.converged
+    estimates, independent = fit.parameters["estimate"], JointWarfarin(fit.cohort)
+    top = independent.centre_on(estimates)
+    assert fit.loglik == pytest.approx(top, abs=0.25)
+    # At a maximum no step of one sd, along which the other parameters follow, gains anything.
+    for name in fit.covariance:
+        step = fit.covariance[name] / fit.parameters.loc[name, "sd"]
+        for sign in (1, -1):
+            assert independent.loglik(estimates * np.exp(sign * step / estimates)) < top, name
 
 
 def test_viral_decay_converges_with_censoring():

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from linear_gaussian import LINE, TRUTH, exact_logliks, line_table
-from support import ROOT
+from support import REFERENCE, ROOT
 
 import il7jax
 from il7jax._runtime.kernels import Kernel, compilations
@@ -22,7 +22,25 @@ def test_refits_compile_nothing(cycle_fit, cohort, monkeypatch):
     il7jax.fit(cohort.only(cohort.patients[:70]), start={"rho": 2}, priors={"beta_cycle": (0, 1)})
     il7jax.fit(cohort, fix={"window": 9.5, "dose_power": 0.4, "mu_p": 0.1, "mu_q_fall": 200}, default_priors=False)
     il7jax.fit(cohort, nodes=13)
-    il7jax.fit(cohort.only(cohort.patients[:40]))
+    assert compilations == before
+
+
+def test_a_model_is_compiled_once_for_small_studies_and_once_for_the_rest(monkeypatch):
+    """A study of up to 32 patients goes through narrower chunks. No other size, and no length of series, matters."""
+    for patients in (32, 33):
+        il7jax.fit(line_table(patients), LINE)
+    monkeypatch.setenv("IL7JAX_CACHE_MB", "0")
+    before = compilations.copy()
+    for seed, patients in enumerate([*range(8, 70, 5), 200]):
+        il7jax.fit(line_table(patients, seed), LINE)
+    assert compilations == before
+
+
+@pytest.mark.usefixtures("wide_chunks")
+def test_awkward_doses_and_visits_compile_nothing(cycle_fit, monkeypatch):
+    monkeypatch.setenv("IL7JAX_CACHE_MB", "0")
+    before = compilations.copy()
+    il7jax.fit(REFERENCE / "awkward.csv")
     assert compilations == before
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from closed_form_fits import ClosedForm
 from linear_gaussian import LINE, line_table
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize_scalar
 from scipy.stats import chi2
 from support import EXPECTED, REFERENCE, SLOW
 
@@ -57,6 +57,22 @@ def test_sweeps_match_the_reference_fits(name):
     assert (found.to_dict()["nap"][name] is None) == (name == "window")
 
 
+@SLOW
+@pytest.mark.parametrize(
+    ("name", "truth", "paper", "patients"), [("window", 10, 7, 64), ("dose_power", 0.6, 0.25, 128)]
+)
+def test_most_intervals_hold_the_truth_and_exclude_the_papers_value(name, truth, paper, patients):
+    """A 95% interval misses in three or more of eight cohorts with a probability of 0.006."""
+    held, excluded = [], []
+    for seed in range(8):
+        cohort = il7jax.simulate(fix={name: truth}, seed=seed, patients=patients)
+        found = il7jax.profile(cohort, over={name: [paper, 1.1 * truth]}, default_priors=False)
+        assert not found.interval["open"] and not found.priors
+        held.append(any(piece.lower <= truth <= piece.upper for piece in found.pieces))
+        excluded.append(found.interval["lower"] > paper)
+    assert sum(held) >= 6 and sum(excluded) >= 6
+
+
 @pytest.mark.parametrize(
     ("model", "name", "truth", "paper", "patients"),
     [
@@ -65,15 +81,21 @@ def test_sweeps_match_the_reference_fits(name):
         pytest.param("cycle-feedback", "nu", 0.3, 0.1, 48, marks=SLOW),
     ],
 )
-def test_the_interval_holds_the_truth_and_excludes_the_papers_value(model, name, truth, paper, patients):
+def test_the_interval_is_what_separate_fits_do_not_reject(model, name, truth, paper, patients):
+    """This holds for any cohort, whether or not its interval happens to cover the truth."""
     # Feedback lowers the counts, so pi is raised to leave the untreated rate of division as it was.
     # With the trials' own errors 48 patients cannot tell nu from 0. A fifth of them stands in for a far larger cohort.
     others = {"pi": np.exp(-1.975) * 260**0.2, "sigma_cd4": 0.057, "sigma_ki67": 0.06} if name == "nu" else {}
-    # One cohort in twenty must miss the truth, so a change to the simulator's random stream may call for another seed.
-    cohort = il7jax.simulate(model, fix={name: truth, **others}, seed=2 if name == "window" else 1, patients=patients)
-    nodes = 6 if name == "nu" else None
-    found = il7jax.profile(cohort, model, over={name: [paper, 1.1 * truth]}, default_priors=False, nodes=nodes)
-    assert any(piece.lower <= truth <= piece.upper for piece in found.pieces)
+    cohort = il7jax.simulate(model, fix={name: truth, **others}, seed=1, patients=patients)
+    options = {"default_priors": False, "nodes": 6 if name == "nu" else None}
+    found = il7jax.profile(cohort, model, over={name: [paper, 1.1 * truth]}, **options)
+    at_truth = il7jax.fit(cohort, model, fix={name: truth}, **options)
+    top = found.maximum["penalized_loglik"]
+    for end in ("lower", "upper"):
+        assert top - at_truth.refit(fix={name: found.interval[end]}).penalized_loglik == pytest.approx(CUT, abs=0.02)
+    drop = top - at_truth.penalized_loglik
+    assert any(piece.lower <= truth <= piece.upper for piece in found.pieces) == (drop < CUT)
+    assert -0.02 < drop < chi2.ppf(0.999, 1) / 2
     assert found.interval["lower"] > paper and not found.interval["open"] and not found.priors
     assert found.refitted == (name == "window")
 
@@ -91,28 +113,45 @@ def test_a_coarse_sweep_is_not_fooled_by_the_kinks_in_window(cohort):
     assert "beat the base fit" in found.warnings[0]
 
 
-def test_two_peaks_give_two_pieces_and_the_higher_one_replaces_the_base_fit(table):
-    """The line rises by the square of `slope`, which gives two peaks. The prior favours the one away from the start."""
-    parameters = [LINE.parameters[0], il7jax.Parameter("slope", -0.76, scale="plain", prior=(1.0, 2.0))]
+@pytest.mark.parametrize("start", [-1.5, -0.6, -0.3, 0.6, "the lower peak"])
+def test_two_peaks_give_two_pieces_and_the_higher_one_replaces_the_base_fit(table, start):
+    """The line rises by the square of `slope`, which gives two peaks. The prior favours the positive one."""
+    exact = ClosedForm(table)
+
+    def height(slope):
+        return exact.fit(slope=slope**2, sigma_slope=0.0)[1] - ((slope - 1) / 2) ** 2 / 2
+
+    low, high = (minimize_scalar(lambda slope: -height(slope), bounds=side) for side in ((-2, 0), (0, 2)))
+    brackets = [(-2, low.x), (low.x, 0), (0, high.x), (high.x, 2)]
+    ends = [brentq(lambda slope: height(slope) + high.fun + CUT, *bracket, xtol=1e-6) for bracket in brackets]
+    starts = {"slope": start}
+    if start == "the lower peak":
+        starts = exact.fit(slope=low.x**2, sigma_slope=0.0)[0] | {"slope": low.x}
+        del starts["sigma_slope"]
+    parameters = [LINE.parameters[0], il7jax.Parameter("slope", scale="plain", prior=(1.0, 2.0))]
     squared = dataclasses.replace(
         LINE, parameters=parameters, equations=lambda t, y, p: {"x": p.slope**2}, random=["level"]
     )
-    near = {"level": 1.8, "sigma_level": 1.0, "sigma_y": 0.55}  # so that the base fit stays on its own peak
-    found = il7jax.profile(table, squared, over={"slope": np.linspace(-1, 1, 11)}, start=near)
-    negative, positive = found.pieces
-    assert negative.lower < negative.upper < 0 < positive.lower < found.maximum["at"]["slope"] < positive.upper
-    assert found.refitted and "beat the base fit" in found.warnings[0]
-    direct = il7jax.fit(table, squared, start=near | {"slope": 0.76})
-    assert found.maximum["penalized_loglik"] == pytest.approx(direct.penalized_loglik, abs=1e-4)
-    assert found.nap.loc["slope", "lower"] == pytest.approx(direct.parameters.loc["slope", "lower"], abs=1e-3)
+    found = il7jax.profile(table, squared, over={"slope": np.linspace(-1, 1, 11)}, start=starts)
+    assert [end for piece in found.pieces for end in (piece.lower, piece.upper)] == pytest.approx(ends, abs=1e-3)
+    assert found.maximum["penalized_loglik"] == pytest.approx(-high.fun, abs=1e-4)
+    curvature = (2 * height(high.x) - height(high.x - 0.01) - height(high.x + 0.01)) / 0.01**2
+    assert found.nap.loc["slope", "lower"] == pytest.approx(high.x - 1.96 / np.sqrt(curvature), abs=1e-3)
+    began_low = il7jax.fit(table, squared, start=starts).parameters.loc["slope", "estimate"] < 0
+    assert began_low or start != "the lower peak"
+    assert found.refitted == any("beat the base fit" in warning for warning in found.warnings) == began_low
     assert " and " in repr(found).split("95% profile interval")[1].splitlines()[0]
 
 
-def test_a_one_sided_profile_is_open_at_its_bound():
-    table = line_table(seed=1, sigma_slope=0.0)
-    found = il7jax.profile(table, LINE, over="sigma_slope").interval
-    assert (found["lower"], found["open_below"], found["open_above"]) == (0, True, False)
-    assert found["upper"] == pytest.approx(exact_interval(table, "sigma_slope", None, 1.0)[1], rel=1e-3)
+def test_a_profile_is_open_at_its_bound_where_the_closed_form_allows_zero():
+    opened = []
+    for seed in range(5):
+        table = line_table(seed=seed, sigma_slope=0.0)
+        found, exact = il7jax.profile(table, LINE, over="sigma_slope").interval, ClosedForm(table)
+        opened.append(exact.fit()[1] - exact.fit(sigma_slope=0.0)[1] < CUT)
+        assert (found["lower"] == 0, found["open_below"], found["open_above"]) == (opened[-1], opened[-1], False)
+        assert found["upper"] == pytest.approx(exact_interval(table, "sigma_slope", None, 1.0)[1], rel=1e-3)
+    assert sum(opened) >= 3
 
 
 def test_a_flat_profile_ends_and_is_open_on_both_sides(table):
