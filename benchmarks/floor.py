@@ -32,7 +32,7 @@ def run() -> dict[str, float]:
     problem = il7jax.fit(cohort, device="cpu")._problem
     likelihood, x = problem.likelihood, problem.system.working(problem.values)
     solves = problem.fidelity.nodes * len(
-        build_grid(likelihood.scheme, likelihood.design, list(problem.values.values()), 0).place
+        build_grid(likelihood.spec, likelihood.design, list(problem.values.values()), 0).place
     )
     (exponentials, flops), near = rates(), likelihood.evaluate(x, 1, problem.fidelity)
     found = {"steps x nodes": solves, "exponentials a second": exponentials, "flops a second": flops}

@@ -7,6 +7,7 @@ from ._fit.catalogue import model as model
 from ._fit.data import check as check
 from ._fit.data import example as example
 from ._fit.data import read as read
+from ._fit.density import density as density
 from ._fit.driver import fit as fit
 from ._fit.loading import load as load
 from ._fit.loglik import loglik as loglik
@@ -30,6 +31,6 @@ from ._solve.exponential import Exponential as Exponential
 from ._studies.bootstrap import bootstrap as bootstrap
 from ._studies.compare import compare as compare
 from ._studies.crossval import crossval as crossval
-from ._studies.posterior import posterior as posterior
+from ._studies.posterior.posterior import posterior as posterior
 from ._studies.profile.profile import profile as profile
 from ._studies.recover import recover as recover

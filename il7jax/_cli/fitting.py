@@ -66,14 +66,15 @@ def fit(
 
     Example: il7jax fit visits.csv --model cycle --fix window=7 --out run1
     """
-    from il7jax._fit.driver import pose, run
-    from il7jax._fit.solve import Interrupted
+    from il7jax._fit.driver import build_problem
+    from il7jax._fit.result import run
+    from il7jax._fit.solution import Interrupted
 
     before = il7jax.load(earlier) if earlier else None
     chosen = before._model if before and model is None else il7jax.model(model or "cycle")
     reported = {"sandwich": sandwich or None, "derive": pairs("--derive", derive, "NAME=FORMULA")}
     options = estimation.options() | source.selectors() | reported
-    problem, start = pose(source.cohort(chosen, optional=before is not None), chosen, before, **options)
+    problem, start = build_problem(source.cohort(chosen, optional=before is not None), chosen, before, **options)
     try:
         with iterations() as progress:
             result = run(problem, start, progress)

@@ -18,7 +18,7 @@ ModelName = Annotated[
     ),
 ]
 ParamsSource = Annotated[
-    str, Option("--params", metavar="P", help="paper, a folder written by fit --out, or a JSON file of {name: value}.")
+    str, Option("--params", metavar="P", help="paper, the folder of a fit or a posterior, or a JSON file of values.")
 ]
 Changes = Annotated[Texts, Option("--set", metavar="N=V", help="Replace one of those values.")]
 Device = Annotated[str | None, Option(metavar="auto|cpu|gpu", help="Where to compute.")]
@@ -46,6 +46,14 @@ def number(option: str, text: str) -> float:
 
 def numbers(option: str, texts: Texts) -> dict[str, float]:
     return {name: number(f"{option} {name}", value) for name, value in pairs(option, texts).items()}
+
+
+def _prior(name: str, text: str) -> tuple | None:
+    if text.lower() == "none":
+        return None
+    parts = [part.strip() for part in text.split(",")]
+    family = parts[:1] if parts[0].replace("-", "").isalpha() else []
+    return *family, *(number(f"--prior {name}", part) for part in parts[len(family) :])
 
 
 def listed(texts: Texts) -> list[str] | None:
@@ -116,7 +124,7 @@ class Numerics:
     ] = None
     covariate: Annotated[Texts, Option(metavar="N~COLUMN", help="A covariate: lambda~age, pi~sex=female.")] = None
     nodes: Annotated[str | None, Option(metavar="K|sampling", help="Nodes for each effect; 1 is Laplace.")] = None
-    solver: Annotated[str | None, Option(metavar="exponential|adaptive|stiff", help="The ODE solver.")] = None
+    solver: Annotated[str | None, Option(metavar="S", help="exponential, adaptive, stiff, or diffrax.<Name>.")] = None
     device: Device = None
 
     def options(self) -> dict[str, Any]:
@@ -134,7 +142,12 @@ class Estimation(Numerics):
     free: Annotated[Texts, Option(metavar="N", help="Estimate a parameter that is fixed by default.")] = None
     start: Annotated[Texts, Option(metavar="N=V", help="Start a parameter at a natural value.")] = None
     prior: Annotated[
-        Texts, Option(metavar="N=MEAN,SD", help="A normal prior, on the log of a rate or a sigma; N=none drops one.")
+        Texts,
+        Option(
+            metavar="N=MEAN,SD",
+            help="A normal prior, on the log of a rate or a sigma. Or N=half-normal,SD, N=half-cauchy,SCALE or "
+            "N=uniform,LOW,HIGH on the natural scale; N=none drops one.",
+        ),
     ] = None
     no_priors: Annotated[bool, Option("--no-priors", help="Leave out the model's own priors.")] = False
     optimizer: Annotated[str | None, Option(metavar="rvs|newton|lbfgs", help="Use one method alone.")] = None
@@ -142,10 +155,7 @@ class Estimation(Numerics):
     max_iterations: Annotated[int | None, Option(metavar="N", help="When to give up; 200 by default.")] = None
 
     def options(self) -> dict[str, Any]:
-        priors = {
-            name: None if text.lower() == "none" else tuple(number(f"--prior {name}", part) for part in text.split(","))
-            for name, text in pairs("--prior", self.prior, "NAME=MEAN,SD").items()
-        }
+        priors = {name: _prior(name, text) for name, text in pairs("--prior", self.prior, "NAME=MEAN,SD").items()}
         return super().options() | {
             "fix": numbers("--fix", self.fix),
             "free": listed(self.free),

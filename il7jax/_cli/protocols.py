@@ -30,11 +30,16 @@ class Given:
         from il7jax._fit.parameters import resolve
 
         given, fix = resolve(self.params, self.model), numbers("--set", self.changes)
-        return {"params": given.fit or self.params, "model": given.model, "fix": fix, "device": self.device or "auto"}
+        return {
+            "params": given.posterior or given.fit or self.params,
+            "model": given.model,
+            "fix": fix,
+            "device": self.device or "auto",
+        }
 
 
 @dataclass(frozen=True)
-class Rules:
+class ProtocolOptions:
     """Which protocols, and what is set in all of them."""
 
     protocol: Annotated[
@@ -90,7 +95,7 @@ class Person(Reading):
 @command
 def protocols(
     given: Given,
-    rules: Rules,
+    rules: ProtocolOptions,
     destination: Destination,
     patient: Annotated[str | None, Option(metavar="ID", help="Use the rates of this patient of the fit.")] = None,
 ) -> None:
@@ -104,7 +109,7 @@ def protocols(
 @command
 def trial(
     given: Given,
-    rules: Rules,
+    rules: ProtocolOptions,
     destination: Destination,
     patients: Annotated[int, Option(metavar="N", help="Virtual patients in all.")] = 10_000,
     draws: Annotated[int, Option(metavar="N", help="Draws of the parameters from a fit's posterior.")] = 100,
@@ -120,7 +125,7 @@ def trial(
 @command
 def predict(
     given: Given,
-    rules: Rules,
+    rules: ProtocolOptions,
     person: Person,
     destination: Destination,
     ahead: Annotated[float | None, Option(metavar="T", help="How far to forecast; 360 days for IL-7.")] = None,
@@ -146,7 +151,7 @@ def predict(
 @command
 def recommend(
     given: Given,
-    rules: Rules,
+    rules: ProtocolOptions,
     person: Person,
     destination: Destination,
     max_days: Annotated[float, Option(metavar="DAYS", help="The limit on days under the target.")] = 60.0,

@@ -213,11 +213,16 @@ def posterior(
     refits: Refits,
     model: ModelName = None,
     earlier: Earlier = None,
-    draws: Annotated[int, Option(metavar="N", help="How many to propose.")] = 2000,
+    method: Annotated[str, Option(metavar="importance|nuts", help="How to draw.")] = "importance",
+    draws: Annotated[int, Option(metavar="N", help="How many, from all chains together.")] = 2000,
+    chains: Annotated[int | None, Option(metavar="N", help="For nuts; 4 by default.")] = None,
+    warmup: Annotated[int | None, Option(metavar="N", help="Each chain's tuning steps; 200 by default.")] = None,
+    target_acceptance: Annotated[float | None, Option(metavar="P", help="For nuts; 0.8 by default.")] = None,
     seed: Seed = 0,
 ) -> None:
-    """Check the normal approximation by importance resampling from the exact posterior.
+    """Draw from the exact posterior, by importance resampling from the normal approximation or by NUTS.
 
-    Example: il7jax posterior --from run1 --draws 4000 --out run1/posterior
+    Example: il7jax posterior --from run1 --method nuts --out run1/posterior
     """
-    refits.run(il7jax.posterior, **_given(source, estimation, model, earlier), draws=draws, seed=seed)
+    sampler = {"method": method, "chains": chains, "warmup": warmup, "target_acceptance": target_acceptance}
+    refits.run(il7jax.posterior, **_given(source, estimation, model, earlier), **sampler, draws=draws, seed=seed)

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from il7jax._data.frames import Tables, as_frame
+
 OBSERVATION_COLUMNS = ("id", "time", "output", "value", "censor", "limit", "after_dose")
 DOSE_COLUMNS = ("id", "time", "amount", "rate", "compartment", "cycle")
-CYCLE_GAP = 28.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +98,7 @@ class Cohort:
 
     def to_frame(self) -> pd.DataFrame:
         """The study as one table: a visit table if that can hold it, and otherwise an event table."""
-        from il7jax._data.frames import as_frame  # which needs this class
-
-        return as_frame(self)
+        return as_frame(Tables(self.observations, self.doses, self.covariates, self.reading))
 
     def __repr__(self) -> str:
         return f"<Cohort: {describe_counts(self.counts, self.synthetic)}>"
@@ -126,13 +125,3 @@ def describe_counts(counts: dict[str, Any], synthetic: bool) -> str:
     seen = ", ".join(f"{n} {name}" for name, n in counts["observations"].items())
     kind = "synthetic patients" if synthetic else "patients"
     return f"{counts['patients']} {kind}, {counts['injections']} doses in {counts['cycles']} cycles; {seen} values"
-
-
-def number_cycles(ids: pd.Series, times: pd.Series) -> np.ndarray:
-    """Each dose's cycle, from 1: a dose more than 28 days after the one before it opens a new one.
-
-    The doses must be sorted by patient and time. The slack keeps a gap of exactly 28 days in its cycle when a change
-    of units or of clock has rounded it.
-    """
-    opens = ~(times.groupby(ids, sort=False).diff() <= CYCLE_GAP + 1e-6)
-    return opens.groupby(ids, sort=False).cumsum().to_numpy(np.int64)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from il7jax._data import limits
-from il7jax._data.cohort import number_cycles
+from il7jax._data.cycles import number_cycles
 from il7jax._data.events import Kinds
 from il7jax._data.fields import Fields
 from il7jax._data.findings import quoted

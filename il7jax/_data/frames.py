@@ -1,12 +1,23 @@
 """A cohort as one table again, which reads back as the same cohort."""
 
+from typing import Any, NamedTuple
+
 import pandas as pd
 
-from il7jax._data.cohort import Cohort, number_cycles
+from il7jax._data.cycles import number_cycles
 from il7jax._data.table import as_text
 
 
-def as_frame(cohort: Cohort) -> pd.DataFrame:
+class Tables(NamedTuple):
+    """Those of a `Cohort`, and how it was read."""
+
+    observations: pd.DataFrame
+    doses: pd.DataFrame
+    covariates: pd.DataFrame
+    reading: dict[str, Any]
+
+
+def as_frame(cohort: Tables) -> pd.DataFrame:
     """A visit table if that can hold the cohort, and otherwise an event table."""
     seen, doses = cohort.observations, cohort.doses
     if seen["after_dose"].any() or seen["limit"].notna().any() or doses["rate"].any() or doses["compartment"].any():
@@ -14,7 +25,7 @@ def as_frame(cohort: Cohort) -> pd.DataFrame:
     return visit_table(cohort, cohort.reading.get("units", {}).get("time") or "time")
 
 
-def _event_table(cohort: Cohort) -> pd.DataFrame:
+def _event_table(cohort: Tables) -> pd.DataFrame:
     seen, doses = cohort.observations, cohort.doses
     samples = seen.assign(EVID=0, turn=2 * seen["after_dose"]).drop(columns="after_dose")
     given = doses.assign(EVID=1, turn=1)
@@ -27,7 +38,7 @@ def _event_table(cohort: Cohort) -> pd.DataFrame:
     return table.assign(EVID=table["EVID"].fillna(2).astype(int))
 
 
-def visit_table(cohort: Cohort, time_header: str = "time") -> pd.DataFrame:
+def visit_table(cohort: Tables, time_header: str = "time") -> pd.DataFrame:
     """The cohort with one row for each patient and time: `id`, the time, the outputs, `dose` and the covariates.
 
     Replicates take further rows, and a censored value is text such as '<20'. The columns `rate`, `cmt` and `cycle`
@@ -36,7 +47,7 @@ def visit_table(cohort: Cohort, time_header: str = "time") -> pd.DataFrame:
     seen, doses = cohort.observations, cohort.doses
     keys = ["id", "time", "replicate"]
     seen = seen.assign(replicate=seen.groupby(["id", "time", "output"]).cumcount(), value=_with_signs(seen))
-    outputs = dict.fromkeys([*cohort.reading.get("outputs", []), *cohort.counts["observations"]])
+    outputs = dict.fromkeys([*cohort.reading.get("outputs", []), *sorted(seen["output"].unique())])
     values = seen.pivot(index=keys, columns="output", values="value").reindex(columns=list(outputs)).infer_objects()
     extras = {
         "rate": doses["rate"].any(),

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from il7jax._model.outputs import Output, untransform
+from il7jax._model.outputs import Output, observation_of
 from il7jax._solve.design import Design, starts_of
 
 PERCENTILES = (10, 50, 90)
@@ -60,11 +60,11 @@ def percentile_table(
     """Each bin's observed percentiles, with the median and the 95% range of the replicates', on the natural scale."""
     table = []
     for (name, number), members in rows.groupby(["output", "bin"]):
-        output, times = outputs[str(name)], members["elapsed"]
+        family, times = observation_of(outputs[str(name)]), members["elapsed"]
         about = {"output": name, "bin": number, "elapsed": times.median(), "n": len(members)}
-        observed = untransform(output, np.percentile(values[members.index], PERCENTILES))
+        observed = family.untransform(np.percentile(values[members.index], PERCENTILES))
         simulated = np.percentile(replicates[members.index], PERCENTILES, axis=0)
-        bands = untransform(output, np.percentile(simulated, _BAND, axis=1)).T
+        bands = family.untransform(np.percentile(simulated, _BAND, axis=1)).T
         table += [
             about | {"percentile": percentile, "observed": seen, "lower": lower, "expected": middle, "upper": upper}
             for percentile, seen, (lower, middle, upper) in zip(PERCENTILES, observed, bands, strict=True)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from il7jax._errors import InputError, whole_number
 from il7jax._fit.data import Data, read
@@ -13,7 +14,8 @@ from il7jax._fit.parameters import Params, resolve
 from il7jax._fit.problem import Problem, selectors
 from il7jax._fit.result import Fit
 from il7jax._fit.tables import prediction_table
-from il7jax._likelihood.likelihood import Evaluation, Fidelity
+from il7jax._marginal.draws import Predictions, per_sample, predict
+from il7jax._marginal.evaluate import Evaluation, evaluate
 from il7jax._model.model import Model
 from il7jax._model.outputs import Output
 
@@ -47,11 +49,16 @@ class Case:
         unit = (schema and schema.time_unit) or self.problem.cohort.reading.get("units", {}).get("time")
         return f"{unit}s" if unit else None
 
-    def means(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's mean and sd for each draw of the effects, on the scale where the errors are normal."""
-        likelihood = self.problem.likelihood
-        true, sd = likelihood.predict(self.evaluation.x, z, self.evaluation.fidelity.level)
-        return likelihood.transformed(true), sd
+    def predict(self, z: Float[np.ndarray, "patients draws effects"]) -> Predictions:
+        """For each draw of the effects. A prediction of 0 becomes the least that has a logarithm."""
+        true, dispersion = predict(self.problem.packed, self.evaluation.x, z, self.evaluation.resolution.level)
+        return Predictions(np.where(true == 0, np.finfo(float).tiny, true), dispersion)
+
+    def per_sample(self, method: str, *arrays: np.ndarray, samples: Any = slice(None)) -> np.ndarray:
+        """A method of each output's `Observation`, on arrays that have a row for each of these samples."""
+        return per_sample(
+            self.problem.packed, lambda family, *rows: getattr(family, method)(*rows), *arrays, samples=samples
+        )
 
 
 def case_of(params: Params, data: Data | None = None, model: str | Model | None = None, device: str = "auto") -> Case:
@@ -69,10 +76,10 @@ def case_of(params: Params, data: Data | None = None, model: str | Model | None 
     problem, found = given.problem(read(data, given.model), device=device, **options), []
 
     def logliks(values: dict[str, float]) -> np.ndarray:
-        fidelity = Fidelity(problem.fidelity.nodes, given.solver_level)
-        found.append(problem.likelihood.evaluate(problem.system.working(values), 0, fidelity))
+        resolution = problem.resolution._replace(level=given.solver_level)
+        found.append(evaluate(problem.packed, problem.system.working(values), resolution))
         problem.refuse_failures(found[-1], given.source, "Check the values and their units.")
-        return found[-1].each("loglik")
+        return found[-1].logliks
 
     given.using(problem.system, logliks)
     own = fit is not None and not fit._differences(problem.cohort)

@@ -20,15 +20,20 @@ def replay(
     case: Case, values: Float[np.ndarray, " samples"], rng: np.random.Generator
 ) -> tuple[Float[np.ndarray, "samples replicates"], Float[np.ndarray, " samples"]]:
     """Simulated values at every row, and the NPDE of `values`, both on the scale where the errors are normal."""
-    patient = case.problem.likelihood.design.samples["patient"]
-    shape = (len(case.problem.cohort.patients), _REPLICATES, len(case.problem.system.effects))
-    replicates, sd = case.means(rng.normal(size=shape))
+    patient = case.problem.design.samples["patient"]
+    shape = (len(case.problem.cohort.patients), _REPLICATES, len(case.problem.system.random_effects))
+    true, dispersion = case.predict(rng.normal(size=shape))
+    replicates = np.empty_like(true)
     npde, bounds = np.full(len(values), np.nan), [*np.flatnonzero(starts_of(patient)), len(patient)]
     for rows in map(slice, bounds[:-1], bounds[1:]):
         # A new patient who has no solution is drawn again, as in `simulate`.
-        solved, picks = np.isfinite(replicates[rows]).all(0), np.arange(_REPLICATES)
+        solved, picks = (
+            np.isfinite(case.per_sample("transform", true[rows], samples=rows)).all(0),
+            np.arange(_REPLICATES),
+        )
         picks[~solved] = rng.choice(picks[solved], (~solved).sum())
-        replicates[rows] = replicates[rows, picks] + sd[rows, picks] * rng.normal(size=sd[rows].shape)
+        noise = rng.normal(size=true[rows].shape)
+        replicates[rows] = case.per_sample("sample", noise, true[rows, picks], dispersion[rows, picks], samples=rows)
         if rows.stop - rows.start <= MOST_ROWS:
             npde[rows] = _npde(values[rows], replicates[rows], rng)
     return replicates, npde

@@ -1,16 +1,15 @@
 """Patients' trajectories between their visits, with bands."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from il7jax._diagnostics.case import Case
-from il7jax._likelihood.likelihood import Likelihood
-from il7jax._model.outputs import untransform
-from il7jax._solve.design import Columns, Design, design_of
+from il7jax._marginal.draws import predict
+from il7jax._model.outputs import observation_of
+from il7jax._solve.design import Design, design_of
 
 _DRAWS, _POINTS = 198, 240
 _BAND = (5, 95)
@@ -22,19 +21,18 @@ def curves(case: Case, name: str, patients: Sequence[str], rng: np.random.Genera
     The bands come from the normal approximation of each patient's posterior, at fixed population parameters.
     """
     problem, at, output = case.problem, case.evaluation, case.outputs[name]
-    system, whole = problem.system, problem.likelihood
-    design = design_of(system, problem.cohort.only(patients))
-    design = replace(design, samples=_dense(design, system.outputs.index(output)))
-    active = [system.names[place] for place in whole.plan.active]
-    likelihood = Likelihood(system, design, system.natural(at.x), active, whole.scheme.solver, whole.placement)
-    places = pd.Index(problem.cohort.patients).get_indexer(pd.Index(design.ids))
-    mode, root = at.each("mode")[places, None], at.each("root")[places]
+    system, family = problem.system, observation_of(output)
+    design = _dense(design_of(system, problem.cohort.only(patients), measured=False), system.outputs.index(output))
+    indices = pd.Index(problem.cohort.patients).get_indexer(pd.Index(design.ids))
+    mode, root = at.posterior.mode[indices, None], at.posterior.root[indices]
     drawn = mode + rng.normal(size=(_DRAWS, mode.shape[-1])) @ root.swapaxes(1, 2)
-    true, sd = likelihood.predict(at.x, np.concatenate([0 * mode, mode, drawn], 1), at.fidelity.level)
-    # The same errors serve at every time, which keeps the band's edge smooth.
-    noisy = likelihood.transformed(true)[:, 2:, None] + sd[:, 2:, None] * _normal_scores(10)
+    z = np.concatenate([0 * mode, mode, drawn], 1)
+    true, dispersion = predict(problem.packed.with_design(design), at.x, z, at.resolution.level)
     lower, upper = np.nanpercentile(true[:, 2:], _BAND, axis=1)
-    low, high = untransform(output, np.nanpercentile(noisy.reshape(len(true), -1), _BAND, axis=1))
+    with np.errstate(all="ignore"):
+        # The same errors serve at every time, which keeps the band's edge smooth.
+        noisy = family.untransform(family.sample(_normal_scores(10), true[:, 2:, None], dispersion[:, 2:, None]))
+    low, high = np.nanpercentile(noisy.reshape(len(true), -1), _BAND, axis=1)
     where = {"id": np.array(design.ids)[design.samples["patient"]], "time": design.samples["time"]}
     bands = {"lower": lower, "upper": upper, "measured_lower": low, "measured_upper": high}
     return pd.DataFrame(where | {"population": true[:, 0], "individual": true[:, 1]} | bands)
@@ -45,7 +43,7 @@ def _normal_scores(each: int) -> np.ndarray:
     return ndtri((np.arange(each * _DRAWS) + 0.5) / (each * _DRAWS)).reshape(each, _DRAWS).T
 
 
-def _dense(design: Design, output: int) -> Columns:
+def _dense(design: Design, output: int) -> Design:
     """Rows for one output up to its last value. They crowd after each dose and visit, where the curve bends."""
     samples, doses, times = design.samples, design.doses, []
     for patient, origin in enumerate(design.origin):
@@ -55,6 +53,5 @@ def _dense(design: Design, output: int) -> Columns:
         shares = np.linspace(0, 1, max(_POINTS // len(knots), 2), endpoint=False) ** 2
         times.append(np.append(knots[:-1, None] + np.diff(knots)[:, None] * shares, knots[-1]))
     time = np.concatenate(times)
-    blank = {"value": 0.0, "limit": np.nan, "censor": 0.0, "after_dose": 0.0, "output": output}
-    patients = np.repeat(np.arange(len(times)), [len(own) for own in times])
-    return {"patient": patients, "time": time} | {name: np.full(len(time), value) for name, value in blank.items()}
+    patients = np.repeat(np.arange(len(times)), [len(each) for each in times])
+    return design.sampled_at(patients, time, np.full(len(time), output))

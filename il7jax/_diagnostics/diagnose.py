@@ -1,33 +1,26 @@
 """`diagnose`, and what it finds."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import numpy as np
 import pandas as pd
 
 from il7jax._data.cohort import describe_counts
-from il7jax._data.findings import counted, some
-from il7jax._diagnostics import classic, information, misfit
-from il7jax._diagnostics.bins import elapsed, percentile_table, time_bins
-from il7jax._diagnostics.case import Case, case_of, generator
-from il7jax._diagnostics.sequential import Forecasts, forecast
+from il7jax._data.findings import counted
+from il7jax._diagnostics import information, misfit
+from il7jax._diagnostics.case import case_of
+from il7jax._diagnostics.findings import FIXED_ONLY, Findings, examine
+from il7jax._diagnostics.plots.checks import predictive_check
 from il7jax._fit.data import Data
 from il7jax._fit.parameters import Params
 from il7jax._fit.result import describe_data
 from il7jax._model.model import Model
-from il7jax._model.outputs import untransform
 from il7jax._results.files import jsonable
 from il7jax._results.result import Result
-from il7jax._results.style import with_unit
-
-_FEWEST_DRAWS = 20
-_FIXED_ONLY = "The classic check and NPDE hold only if no dose, and no end of follow-up, depended on a measured value."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Diagnosis(Result):
+class Diagnosis(Findings, Result):
     """The result of `il7jax.diagnose`.
 
     Attributes:
@@ -40,16 +33,6 @@ class Diagnosis(Result):
     """
 
     kind: ClassVar[str] = "diagnosis"
-    table: pd.DataFrame
-    tests: pd.DataFrame
-    bins: pd.DataFrame
-    check: pd.DataFrame
-    classic: pd.DataFrame | None
-    influence: pd.DataFrame | None
-    directions: pd.DataFrame | None
-    seed: int
-    warnings: Sequence[str]
-    _case: Case
 
     @property
     def misfit(self) -> bool:
@@ -58,8 +41,6 @@ class Diagnosis(Result):
 
     def plot(self, ax: Any = None) -> Any:
         """The visual predictive check, with one Axes for each output."""
-        from il7jax._diagnostics.plots import predictive_check  # the figures take this class, so they come after it
-
         return predictive_check(self, ax=ax)
 
     def to_dict(self) -> dict[str, Any]:
@@ -74,13 +55,6 @@ class Diagnosis(Result):
         }
         tables = {name: None if frame is None else frame.to_dict("records") for name, frame in frames.items()}
         return jsonable(about | found | tables | {"seed": self.seed, "warnings": list(self.warnings)})
-
-    @property
-    def _clock(self) -> str:
-        """What the column `elapsed` holds."""
-        doses = self._case.problem.cohort.doses
-        since = "the cycle began" if doses["cycle"].nunique() > 1 else "the first dose" if len(doses) else "the start"
-        return with_unit(f"time since {since}", self._case.time_unit)
 
     def _findings(self) -> list[str]:
         weak = [] if self.directions is None else information.describe_directions(self.directions)
@@ -106,7 +80,7 @@ class Diagnosis(Result):
 
     def _notes(self) -> list[str]:
         notes = [f"Predictive check: {_covered(self.check)}"]
-        return notes if self.classic is None else [*notes, f"Classic check: {_covered(self.classic)} {_FIXED_ONLY}"]
+        return notes if self.classic is None else [*notes, f"Classic check: {_covered(self.classic)} {FIXED_ONLY}"]
 
 
 def _covered(check: pd.DataFrame) -> str:
@@ -132,44 +106,4 @@ def diagnose(
         seed: for the simulations, and the residuals of censored rows.
         device: "auto", "cpu" or "gpu".
     """
-    rng = generator(seed)
-    case = case_of(fit, data, model, device)
-    forecasts = forecast(case, rng)
-    rows, replayed = _rows(case, forecasts), None
-    if fixed_dosing:
-        replicates, rows["npde"] = classic.replay(case, forecasts.completed, rng)
-        replayed = percentile_table(rows, case.outputs, forecasts.completed, replicates)
-    bins = misfit.bin_table(rows)
-    check = percentile_table(rows, case.outputs, forecasts.completed, forecasts.replicates)
-    influence = directions = None
-    if case.fit is not None and not case.fit.covariance.empty:
-        influence, directions = information.influence(case.fit), information.directions(case.fit)
-    tests, warnings = misfit.misfit_table(rows, bins), _warnings(case, rows)
-    return Diagnosis(rows, tests, bins, check, replayed, influence, directions, seed, warnings, case)
-
-
-def _rows(case: Case, forecasts: Forecasts) -> pd.DataFrame:
-    rows = case.predictions.drop(columns="population_residual")
-    rows = rows.rename(columns={"individual_residual": "weighted_residual"})
-    times = elapsed(case.problem.likelihood.design)
-    centre, bins = np.empty(len(rows)), np.empty(len(rows), int)
-    for name, output in case.outputs.items():
-        own = (rows["output"] == name).to_numpy()
-        centre[own], bins[own] = untransform(output, forecasts.mean[own]), time_bins(times[own])
-    return rows.assign(
-        forecast=centre, quantile_residual=forecasts.residuals, elapsed=times, bin=bins, draws=forecasts.effective
-    )
-
-
-def _warnings(case: Case, rows: pd.DataFrame) -> list[str]:
-    found = []
-    if len(rough := rows[rows["draws"] < _FEWEST_DRAWS]):
-        found.append(
-            f"The forecasts of {counted(len(rough), 'row')} rest on under {_FEWEST_DRAWS} effective draws, so their "
-            f"residuals are rough. An outlier can cause that; see patients {some(rough['id'].unique())}."
-        )
-    if "npde" in rows and case.problem.cohort.doses["cycle"].nunique() > 1:
-        found.append(f"Some patients were treated again. {_FIXED_ONLY}")
-    if "npde" in rows and len(long := rows.loc[rows["npde"].isna(), "id"].unique()):
-        found.append(f"Patients with over {classic.MOST_ROWS} rows have no NPDE: {some(long)}.")
-    return found
+    return Diagnosis(**vars(examine(case_of(fit, data, model, device), fixed_dosing, seed)))

@@ -5,6 +5,7 @@ import pandas as pd
 
 from il7jax._errors import InputError
 from il7jax._fit.result import Fit
+from il7jax._model.priors import normal_priors
 from il7jax._model.scales import SCALES
 
 MOSTLY_PRIOR = 0.5
@@ -22,7 +23,7 @@ def normal_scale(fit: Fit) -> pd.DataFrame:
     """Each estimated parameter's posterior `mean` and `sd` on the scale where it is normal, beside its prior's."""
     rows = {}
     for name in fit.covariance.index:
-        row, prior = fit.parameters.loc[name], fit._origin.priors.get(name, (np.nan, np.nan))
+        row, prior = fit.parameters.loc[name], normal_priors(fit._origin.priors).get(name, (np.nan, np.nan))
         scale = SCALES[row["scale"]]
         rows[name] = scale.normal(scale.working(row["estimate"]))[0], row["sd"] / scale.slope(row["estimate"]), *prior
     return pd.DataFrame(list(rows.values()), fit.covariance.index, ["mean", "sd", "prior_mean", "prior_sd"], float)

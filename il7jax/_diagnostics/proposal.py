@@ -8,9 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtri
 
 from il7jax._diagnostics.case import Case
+from il7jax._estimators.importance import Proposal
 from il7jax._solve.design import place_in_run, starts_of
 
 _POWERS = np.array([0, 1 / 3, 2 / 3, 1])
@@ -25,37 +25,35 @@ Parts = tuple[Float[np.ndarray, "patients parts effects"], Float[np.ndarray, "pa
 def blocks(
     case: Case, rng: np.random.Generator
 ) -> Iterator[tuple[Float[np.ndarray, "patients draws effects"], Float[np.ndarray, "patients draws"]]]:
-    """Endless blocks of Sobol draws z of the mixture, each with log(prior / mixture) up to a constant."""
+    """Endless blocks of Sobol draws z of the mixture, each with log(prior / mixture)."""
     from scipy.stats import qmc  # slow to import
 
     centres, roots = (np.concatenate(pair, 1) for pair in zip(_narrowing(case), _ridges(case), strict=True))
     roots[:, 1:] *= _WIDENING
-    inverses, log_sizes = np.linalg.inv(roots).swapaxes(2, 3), np.linalg.slogdet(roots)[1]
+    proposal = Proposal(centres, roots, freedom=np.inf)
     # A shift of their own makes the patients' errors independent, so that these average out.
     sobol, shifts = qmc.Sobol(centres.shape[2], seed=rng), rng.random(centres.shape)
     while True:
-        standard = ndtri(np.maximum((sobol.random(_EACH) + shifts[:, :, None]) % 1, 1e-300))
-        z = (centres[:, :, None] + standard @ roots.swapaxes(2, 3)).reshape(len(centres), -1, centres.shape[2])
-        parts = -0.5 * (((z[:, None] - centres[:, :, None]) @ inverses) ** 2).sum(-1) - log_sizes[:, :, None]
-        yield z, -0.5 * (z**2).sum(-1) - np.logaddexp.reduce(parts, axis=1)
+        yield proposal.draw((sobol.random(_EACH) + shifts[:, :, None]) % 1)
 
 
 def _narrowing(case: Case) -> Parts:
     """Powers of the last posterior's covariance, at its mode. The first is the prior, which bounds every weight."""
-    axes, spread, _ = np.linalg.svd(case.evaluation.each("root"))
-    centres = case.evaluation.each("mode")[:, None] * (_POWERS > 0)[:, None]
+    axes, spread, _ = np.linalg.svd(case.evaluation.posterior.root)
+    centres = case.evaluation.posterior.mode[:, None] * (_POWERS > 0)[:, None]
     return centres, axes[:, None] * (spread[:, None] ** _POWERS[:, None])[:, :, None]
 
 
 def _ridges(case: Case) -> Parts:
     """The posteriors given the first few uncensored rows, if the model were linear in the effects about the mode."""
-    samples, mode = case.problem.likelihood.design.samples, case.evaluation.each("mode")
+    samples, mode = case.problem.design.samples, case.evaluation.posterior.mode
     effects, firsts = mode.shape[1], starts_of(samples["patient"])
-    mean, sd = case.means(mode[:, None] + _STEP * np.eye(effects + 1, effects, -1))
+    true, dispersion = case.predict(mode[:, None] + _STEP * np.eye(effects + 1, effects, -1))
+    residuals = case.per_sample("residual", samples["value"][:, None], true, dispersion[:, :1])
     with np.errstate(all="ignore"):
-        slopes = (mean[:, 1:] - mean[:, :1]) / (_STEP * sd[:, :1])
-        targets = (samples["value"] - mean[:, 0]) / sd[:, 0] + (slopes * mode[samples["patient"]]).sum(1)
-    usable = np.isfinite(targets) & (samples["censor"] == 0)
+        slopes = (residuals[:, :1] - residuals[:, 1:]) / _STEP
+        targets = residuals[:, 0] + (slopes * mode[samples["patient"]]).sum(1)
+    usable = np.isfinite(targets) & (samples["low"] == samples["high"])
     taken = usable[:, None] & (place_in_run(firsts)[:, None] < _FIRST_ROWS)
     slopes, targets = np.where(taken[..., None], slopes[:, None], 0.0), np.where(usable, targets, 0.0)
     precisions = np.eye(effects) + np.add.reduceat(slopes[..., None] * slopes[:, :, None], np.flatnonzero(firsts))

@@ -18,6 +18,8 @@ from scipy.special import ndtr, ndtri
 
 from il7jax._diagnostics.case import Case
 from il7jax._diagnostics.proposal import blocks
+from il7jax._estimators.importance import normalised
+from il7jax._marginal.draws import Predictions
 from il7jax._solve.design import Columns, place_in_run, starts_of
 
 REPLICATES = 400
@@ -47,21 +49,23 @@ class Forecasts(NamedTuple):
 
 def forecast(case: Case, rng: np.random.Generator) -> Forecasts:
     """Draws come in blocks, which bounds the memory, until nearly every row has enough of them."""
-    samples = case.problem.likelihood.design.samples
-    ends, rows = _interval(samples), len(samples["time"])
+    samples = case.problem.design.samples
+    ends, rows = np.array([samples["low"], samples["high"]]), len(samples["time"])
     log_total, log_squares = np.full((2, rows), -np.inf)
     averages, replicates = np.zeros((4, rows)), np.zeros((rows, REPLICATES))
     for number, (z, log_ratio) in enumerate(islice(blocks(case, rng), _MOST_BLOCKS), 1):
-        mean, sd = case.means(z)
-        solved = np.isfinite(mean) & (sd > 0)
-        mean, sd = np.where(solved, mean, 0.0), np.where(solved, sd, 1.0)
-        below, within, above, log_density = _probabilities(samples, ends, mean, sd)
-        weights, log_block = _normalised(_log_weights(samples, log_ratio, log_density, solved))
+        predictions = case.predict(z)
+        mean = case.per_sample("transform", predictions.true)
+        solved = np.isfinite(mean) & ((predictions.dispersion > 0) | (ends[0] < ends[1])[:, None])
+        predictions = Predictions(*(np.where(solved, part, 1.0) for part in predictions))
+        mean = np.where(solved, mean, 0.0)
+        below, within, above, log_density = _probabilities(case, ends, predictions)
+        weights, log_block = normalised(_log_weights(samples, log_ratio, log_density, solved))
         log_total = np.logaddexp(log_total, log_block)
         log_squares = np.logaddexp(log_squares, 2 * log_block + np.log((weights**2).sum(1)))
         share = np.exp(log_block - log_total)
         averages += share * (np.array([(weights * x).sum(1) for x in (below, within, above, mean)]) - averages)
-        _resample(replicates, share, weights, mean, sd, rng)
+        _resample(case, replicates, share, weights, predictions, rng)
         effective = np.exp(2 * log_total - log_squares)
         if number >= _FEWEST_BLOCKS and np.quantile(effective, 0.01) >= _ENOUGH:
             break
@@ -69,20 +73,24 @@ def forecast(case: Case, rng: np.random.Generator) -> Forecasts:
     return Forecasts(residuals, averages[3], replicates, _completed(ends, replicates, residuals), effective)
 
 
-def _interval(samples: Columns) -> Float[np.ndarray, "2 samples"]:
-    """Where each value is known to lie. The two ends are equal unless it is censored."""
-    value, censor, limit = samples["value"], samples["censor"], samples["limit"]
-    other = np.where(censor == 0, value, np.where(np.isnan(limit), np.where(censor > 0, -np.inf, np.inf), limit))
-    return np.sort([value, other], axis=0)
-
-
-def _probabilities(samples: Columns, ends: np.ndarray, mean: Draws, sd: Draws) -> tuple[Draws, Draws, Draws, Draws]:
+def _probabilities(case: Case, ends: Float[np.ndarray, "2 samples"], predictions: Predictions) -> tuple[Draws, ...]:
     """The chances of falling below, within and above each row's interval, and the row's log-likelihood."""
-    low, high = (ends[:, :, None] - mean) / sd
-    below, above, within = ndtr(low), ndtr(-high), np.zeros_like(mean)
-    log_density, rows = -0.5 * low**2 - np.log(sd), samples["censor"] != 0
-    # The difference is taken in the nearer tail, where it keeps its digits.
-    within[rows] = np.where(low[rows] > 0, ndtr(-low[rows]) - above[rows], ndtr(high[rows]) - below[rows])
+    low, high = ends[:, :, None]
+    residuals = case.per_sample("residual", low, *predictions)
+    below, within, above = ndtr(residuals), np.zeros_like(residuals), ndtr(-residuals)
+    log_density = case.per_sample("log_prob", low, *predictions)
+    rows = np.flatnonzero(ends[0] < ends[1])
+
+    def chance(start: np.ndarray, end: np.ndarray) -> Draws:
+        found = case.per_sample("log_prob_between", start, end, *(part[rows] for part in predictions), samples=rows)
+        return np.where(start < end, np.exp(found), 0.0)
+
+    far = np.full((len(rows), 1), np.inf)
+    below[rows], within[rows], above[rows] = (
+        chance(-far, low[rows]),
+        chance(low[rows], high[rows]),
+        chance(high[rows], far),
+    )
     log_density[rows] = np.log(np.maximum(within[rows], _TINY))
     return below, within, above, log_density
 
@@ -98,23 +106,20 @@ def _log_weights(samples: Columns, log_ratio: np.ndarray, log_density: Draws, so
     return log_weights
 
 
-def _normalised(log_weights: Draws) -> tuple[Draws, Float[np.ndarray, " samples"]]:
-    """Weights that sum to 1 in each row, and the log of the sum that they had."""
-    finite = np.maximum(log_weights, -1e300)
-    peak = finite.max(1)
-    weights = np.exp(finite - peak[:, None])
-    total = weights.sum(1)
-    return weights / total[:, None], peak + np.log(total)
-
-
 def _resample(
-    replicates: np.ndarray, share: np.ndarray, weights: Draws, mean: Draws, sd: Draws, rng: np.random.Generator
+    case: Case,
+    replicates: np.ndarray,
+    share: np.ndarray,
+    weights: Draws,
+    predictions: Predictions,
+    rng: np.random.Generator,
 ) -> None:
     """Redraw each replicate from this block, with the chance of the block's share in all the weight so far."""
     row, column = np.nonzero(rng.random(replicates.shape) < share[:, None])
     pick = np.searchsorted(weights.ravel().cumsum(), row + rng.random(len(row))) - row * weights.shape[1]
     pick = pick.clip(0, weights.shape[1] - 1)
-    replicates[row, column] = mean[row, pick] + sd[row, pick] * rng.normal(size=len(row))
+    picked = (part[row, pick] for part in predictions)
+    replicates[row, column] = case.per_sample("sample", rng.normal(size=len(row)), *picked, samples=row)
 
 
 def _residuals(chances: Float[np.ndarray, "3 samples"], place: Float[np.ndarray, " samples"]) -> np.ndarray:

@@ -11,10 +11,12 @@ from il7jax._fit.parameters import resolve
 from il7jax._fit.result import Fit
 from il7jax._il7.models import EFFECTS
 from il7jax._il7.trials import INJECTION_DAYS
-from il7jax._model.dosing import Acting, Effect
+from il7jax._model.dosing import Effect, EffectState
 from il7jax._model.model import Model
 from il7jax._model.system import System
 from il7jax._model.tracing import Names
+from il7jax._solve.rows import Trigger
+from il7jax._solve.timing import effect_state, sets_off, waits
 
 DOSE = 20.0
 _DRAWS, _TIMES = 1000, 50
@@ -34,12 +36,13 @@ def fold_changes(fit: Fit) -> pd.DataFrame:
     def changes(values: dict[str, float], cycle: int, rate: int) -> np.ndarray:
         x = np.vstack([system.working(values), given.draws(system, values, _DRAWS, np.random.default_rng(0))])
         p = {name: system.scales[place].natural(x[:, place, None], np) for name, place in system.index.items()}
-        switches = np.add.outer(INJECTION_DAYS, _timings(system, EFFECTS[rate], values)).ravel()
+        estimates = [values[name] for name in system.names]
+        switches = np.add.outer(INJECTION_DAYS, waits(system, EFFECTS[rate], estimates)).ravel()
         # A point on each side of every switch keeps the steps upright.
-        times = np.unique([-0.05 * switches.max(), *switches, *(switches + 1e-6), 1.1 * switches.max()])
+        times = np.unique([-0.05 * switches.max(), *switches, *(switches + 1e-5), 1.1 * switches.max()])
         times = np.union1d(times, np.linspace(0, times[-1], _TIMES))
-        acting = [_acting(system, effect, values, times, cycle) for effect in EFFECTS]
-        folds = _rates(system, p, acting)[rate] / _rates(system, p, system.untreated())[rate]
+        effects = [_effect_over(system, effect, estimates, times, cycle) for effect in EFFECTS]
+        folds = _rates(system, p, effects)[rate] / _rates(system, p, system.untreated())[rate]
         return np.vstack([times, folds[0], *np.percentile(folds[1:], (2.5, 97.5), axis=0)])
 
     for cycle, rate in [(1, 0), (1, 1), *[(2, 0)] * ("beta_cycle" in given.known)]:
@@ -49,22 +52,17 @@ def fold_changes(fit: Fit) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def _timings(system: System, effect: Effect, values: dict[str, float]) -> list[float]:
-    return [system.total(timing, [values[name] for name in system.names]) for timing in effect.timings]
+def _effect_over(system: System, effect: Effect, p: list[float], times: np.ndarray, cycle: int) -> EffectState:
+    """At these times in a full cycle."""
+    days = np.array(INJECTION_DAYS)
+    days = days[sets_off(effect, days == days[0])]
+    rank = np.searchsorted(days + waits(system, effect, p)[0], times)
+    return effect_state(system, effect, Trigger(DOSE * (rank > 0), rank, cycle, days[rank - 1]), p, times, times, np)
 
 
-def _acting(system: System, effect: Effect, values: dict[str, float], times: np.ndarray, cycle: int) -> Acting:
-    days = np.array(INJECTION_DAYS[:1] if effect.per == "cycle" else INJECTION_DAYS)
-    lag, full, *faded = _timings(system, effect, values)
-    rank = np.searchsorted(days + lag, times)
-    since = times - days[rank - 1]
-    level = np.interp(since, [full, *faded], [1.0, *[0.0] * len(faded)], right=0.0) * (rank > 0)
-    return Acting(level, DOSE, rank, cycle, since)
-
-
-def _rates(system: System, p: dict[str, np.ndarray], acting: Any) -> tuple[np.ndarray, np.ndarray]:
+def _rates(system: System, p: dict[str, np.ndarray], effects: Any) -> tuple[np.ndarray, np.ndarray]:
     """With one quiescent cell and no other, dP/dt = π and dQ/dt = λ - π - μQ, and there is no feedback."""
-    named = Names("parameter", p | {effect.name: state for effect, state in zip(EFFECTS, acting, strict=True)})
+    named = Names("parameter", p | {effect.name: state for effect, state in zip(EFFECTS, effects, strict=True)})
     with jax.enable_x64(True):
         slopes = jax.device_get(system.model.equations(0.0, Names("state", {"Q": 1.0, "P": 0.0}), named))
     return slopes["P"], p["lambda"] - slopes["P"] - slopes["Q"]

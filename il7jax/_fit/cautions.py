@@ -4,8 +4,9 @@ import numpy as np
 
 from il7jax._data.findings import counted, quoted, some
 from il7jax._fit.problem import Problem
-from il7jax._fit.solve import Solution
+from il7jax._fit.solution import Solution
 from il7jax._fit.typos import tenfold_suspects
+from il7jax._model.priors import normal_priors
 
 _FAR = 3.0  # prior sds
 _FLAT = 0.05
@@ -18,11 +19,11 @@ def cautions(problem: Problem, solution: Solution) -> list[str]:
 def _far_from_priors(problem: Problem, solution: Solution) -> list[str]:
     if solution.nap is None:
         return []
-    found = []
+    found, priors = [], normal_priors(problem.priors)
     for name, estimate in zip(solution.nap.names, solution.nap.mean, strict=True):
-        if name not in problem.priors:
+        if name not in priors:
             continue
-        mean, sd = problem.priors[name]
+        mean, sd = priors[name]
         distance = (estimate - mean) / sd
         if abs(distance) > _FAR:
             centre = problem.system.scales[problem.system.index[name]].from_normal(mean)
@@ -60,7 +61,7 @@ def _runaways(problem: Problem, solution: Solution) -> list[str]:
 
 
 def _typing_errors(problem: Problem) -> list[str]:
-    places = tenfold_suspects(problem.cohort, problem.likelihood.design, bool(problem.system.inputs))
+    places = tenfold_suspects(problem.cohort, problem.design, bool(problem.system.doses))
     if not len(places):
         return []
 

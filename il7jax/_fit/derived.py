@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from il7jax._errors import InputError
-from il7jax._model.model import Equilibrium
+from il7jax._model.system import System
 from il7jax._model.tracing import Names, Traced, scalar
 from il7jax._runtime.kernels import kernel
 from il7jax._solve.advance import begin
-from il7jax._solve.rows import Scheme
+from il7jax._solve.spec import SolveSpec
 
 Quantity = Callable[[Any], Any]
 Z95 = 1.959963984540054
@@ -31,24 +31,25 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 _FUNCTIONS = {"exp": jnp.exp, "log": jnp.log, "sqrt": jnp.sqrt}
 
 
-def built_in(scheme: Scheme) -> dict[str, Quantity]:
+def built_in(system: System, spec: SolveSpec) -> dict[str, Quantity]:
     """The model's own quantities, the typical patient's baseline, and the plain correlations behind partial ones."""
-    system = scheme.system
     quantities, zeros = dict(system.model.derived), (0.0,) * len(system.terms)
+
+    correlations = system.population.correlations
 
     def baseline(p: Any, output: int) -> Any:
         values = tuple(p[name] for name in system.names)
-        return system.observe(begin(scheme, lambda _: values, 0.0, zeros).y, values, zeros)[output]
+        return system.observe(begin(spec, lambda _: values, 0.0, zeros).y, values, zeros)[output]
 
     def correlation(p: Any, pair: tuple[str, str]) -> Any:
-        x = [jnp.arcsin(p[name]) if name in system.correlations().values() else 1.0 for name in system.names]
-        a, b = (system.factor(x)[system.effects.index(name)] for name in pair)
-        return sum(entry * b[column] for column, entry in a.items())
+        x = [jnp.arcsin(p[name]) if name in correlations.values() else 1.0 for name in system.names]
+        a, b = (system.factor(x)[system.random_effects.index(name)] for name in pair)
+        return a @ b
 
-    if isinstance(system.model.initial, Equilibrium) and not system.model.regressors:
+    if system.at_rest and not system.model.regressors:
         for place, output in enumerate(system.outputs):
             quantities[f"baseline_{output.name}"] = lambda p, place=place: baseline(p, place)  # type: ignore[misc]
-    for pair, name in system.correlations().items():
+    for pair, name in correlations.items():
         if name.startswith("partial_"):
             quantities[name.removeprefix("partial_")] = lambda p, pair=pair: correlation(p, pair)  # type: ignore[misc]
     return quantities

@@ -87,7 +87,7 @@ def _restored(folder: Path, record: dict, cohort: Cohort | None, model: str | Mo
         predictions = read_csv(folder / "predictions.csv", ["id", "output"])
         later["predictions"] = lambda: predictions
     made_from = {name: saved[name] for name in ORIGIN}
-    made_from["priors"] = {name: (mean, sd) for name, (mean, sd) in saved["priors"].items()}
+    made_from["priors"] = {name: tuple(prior) for name, prior in saved["priors"].items()}
     fit = Fit(
         **summary,
         parameters=_frame(record["parameters"], "parameter"),

@@ -10,9 +10,12 @@ import pandas as pd
 from il7jax._data.cohort import describe_counts
 from il7jax._fit.data import Data, read
 from il7jax._fit.parameters import Params, resolve
+from il7jax._fit.problem import Problem
 from il7jax._fit.result import describe_data
 from il7jax._fit.verdict import accuracy_warnings, describe_numerics, numerics
-from il7jax._likelihood.accuracy import Accuracy, assess
+from il7jax._marginal.accuracy import Accuracy, as_shares, assess, refined
+from il7jax._marginal.evaluate import evaluate
+from il7jax._marginal.packed import Vector
 from il7jax._model.model import Model
 from il7jax._results.files import jsonable
 from il7jax._results.result import Shown
@@ -61,20 +64,26 @@ def loglik(data: Data, model: str | Model | None = None, params: Params = "paper
     """
     given = resolve(params, model, options.pop("fix", None))
     problem = given.problem(read(data, given.model), **options)
-    likelihood, weights, checks = problem.likelihood, np.ones(len(problem.cohort.patients)), []
+    checks: list[Accuracy] = []
 
-    def refined(values: dict[str, float]) -> np.ndarray:
-        evaluation = likelihood.evaluate(problem.system.working(values), 0, problem.fidelity)
-        problem.refuse_failures(evaluation, given.source, "Check the values and their units.")
-        while True:
-            accuracy: Accuracy = assess(likelihood, evaluation, weights)
-            errors = float(np.abs(accuracy.quadrature).max()), float(np.abs(accuracy.solver).max())
-            if (finer := accuracy.finer(errors, _GOAL_EACH, problem.keeps_nodes)) is None:
-                checks.append(accuracy)
-                return accuracy.best(problem.keeps_nodes)
-            evaluation = likelihood.evaluate(evaluation.x, 0, finer, evaluation)
+    def logliks(values: dict[str, float]) -> np.ndarray:
+        checks.append(_refined(problem, problem.system.working(values), given.source))
+        return checks[-1].best(problem.keeps_nodes)
 
-    each = pd.Series(given.using(problem.system, refined), pd.Index(problem.cohort.patients, name="id"), name="loglik")
+    ids = pd.Index(problem.cohort.patients, name="id")
+    patients = pd.Series(given.using(problem.system, logliks), ids, name="loglik")
     warnings = [*accuracy_warnings(problem, checks[0]), *problem.cohort.warnings]
     described = numerics(problem, checks[0]), describe_data(problem.cohort)
-    return Loglik(given.model.name, given.source, float(each.sum()), each, *described, warnings)
+    return Loglik(given.model.name, given.source, float(patients.sum()), patients, *described, warnings)
+
+
+def _refined(problem: Problem, x: Vector, source: str) -> Accuracy:
+    evaluation = evaluate(problem.packed, x, problem.resolution)
+    problem.refuse_failures(evaluation, source, "Check the values and their units.")
+    while True:
+        accuracy = assess(problem.packed, evaluation, np.ones(len(problem.cohort.patients)))
+        shares = as_shares(accuracy.in_worst_patient(), _GOAL_EACH)
+        finer = refined(problem.packed, evaluation.resolution, [shares], problem.keeps_nodes)
+        if finer is None:
+            return accuracy
+        evaluation = evaluate(problem.packed, x, finer, 0, evaluation)

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from il7jax._optimize.bounds import Mask
-from il7jax._optimize.objective import Objective, Point
+from il7jax._fit.ascent import Ascent
+from il7jax._fit.objective import score_products
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,34 +34,34 @@ class Nap:
     effective_parameters: float
 
 
-def approximate(objective: Objective, optimum: Point, curved: Point, estimated: Mask) -> Nap:
-    """The NAP at `optimum`, with the Hessian of `curved`, which is that point or one within the tolerance."""
-    assert curved.hessian is not None
-    system, places = objective.likelihood.system, np.array(objective.active, int)[estimated]
-    names = [system.names[place] for place in places]
-    mean, slope, _ = np.array([system.scales[place].normal(optimum.x[place]) for place in places]).reshape(-1, 3).T
+def approximate(ascent: Ascent) -> Nap:
+    """The NAP at the end of an ascent, whose curvature is the exact Hessian there or within the tolerance."""
+    system, x, estimated = ascent.problem.system, ascent.evaluation.x, ascent.moving
+    indices = np.array(ascent.active, int)[estimated]
+    mean, slope, bend = np.array([system.scales[index].normal(x[index]) for index in indices]).reshape(-1, 3).T
     # The score is zero here, so a change of scale multiplies the Hessian by the Jacobian and adds nothing.
-    covariance = np.linalg.inv(curved.hessian[np.ix_(estimated, estimated)] / np.outer(slope, slope))
+    covariance = np.linalg.inv(ascent.curvature.matrix[np.ix_(estimated, estimated)] / np.outer(slope, slope))
     covariance = (covariance + covariance.T) / 2
-    precision = np.array([objective.priors[name][1] ** -2 if name in objective.priors else 0.0 for name in names])
-    weights = objective.weights
-    scores = np.where(weights[:, None] > 0, optimum.evaluation.each("scores")[:, estimated] / slope, 0.0)
+    # The penalty's own slope is not zero: for the normal value u(x), P″(u) = (P″(x) - P′(x) u″ / u′) / u′².
+    _, penalty_slope, penalty_curvature = ascent.problem.penalty_terms(x)[:, indices]
+    precision = (penalty_curvature - penalty_slope * bend / slope) / slope**2
+    weights = ascent.objective.weights
+    scores = np.where(weights[:, None] > 0, ascent.evaluation.scores[:, estimated] / slope, 0.0)
     centred = scores - weights @ scores / weights.sum()
     sandwich = covariance @ ((centred.T * weights) @ centred + np.diag(precision)) @ covariance
-    return Nap(names, mean, covariance, sandwich, scores, float(len(names) - np.diag(covariance) @ precision))
+    effective = float(len(indices) - np.diag(covariance) @ precision)
+    return Nap([system.names[index] for index in indices], mean, covariance, sandwich, scores, effective)
 
 
-def confounded(objective: Objective, point: Point, estimated: Mask) -> list[str]:
+def confounded(ascent: Ascent) -> list[str]:
     """The parameters in a direction along which no patient's likelihood changes and no prior holds.
 
     With more patients than parameters, the scores' outer products are singular in exactly such directions.
     """
-    assert point.evaluation.outer is not None
-    system = objective.likelihood.system
-    names = np.array([system.names[place] for place in objective.active])
-    keep = estimated & ~np.isin(names, list(objective.priors))
+    objective, keep = ascent.objective, ascent.moving & ~ascent.objective.informed
     if not 1 < keep.sum() < np.count_nonzero(objective.weights) / 2:
         return []
-    outer = point.evaluation.outer[np.ix_(keep, keep)]
-    values, axes = np.linalg.eigh(outer / np.sqrt(np.outer(np.diag(outer), np.diag(outer))))
+    products = score_products(objective, ascent.evaluation.scores)[np.ix_(keep, keep)]
+    values, axes = np.linalg.eigh(products / np.sqrt(np.outer(np.diag(products), np.diag(products))))
+    names = np.array([ascent.problem.system.names[index] for index in ascent.active])
     return names[keep][np.abs(axes[:, values < 1e-11]).sum(1) > 1e-3].tolist()

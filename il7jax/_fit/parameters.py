@@ -1,4 +1,4 @@
-"""Parameter values as users give them: `paper`, a fit, a JSON file, a dict or a Series."""
+"""Parameter values as users give them: `paper`, a fit, its posterior, a JSON file, a dict or a Series."""
 
 import json
 from collections.abc import Callable, Mapping
@@ -15,6 +15,7 @@ from jaxtyping import Float
 from il7jax._data.cohort import Cohort
 from il7jax._errors import InputError
 from il7jax._fit import catalogue
+from il7jax._fit.draws import PosteriorDraws, holds_draws, load_draws
 from il7jax._fit.loading import as_fit
 from il7jax._fit.problem import Problem, variant
 from il7jax._fit.result import Fit
@@ -22,9 +23,10 @@ from il7jax._fit.settings import Settings
 from il7jax._fit.starts import checked_values
 from il7jax._il7.paper import paper_values
 from il7jax._model.model import SAMPLING, Model
+from il7jax._model.solvers import Solver
 from il7jax._model.system import System
 
-Params: TypeAlias = str | PathLike | Fit | Mapping[str, float] | pd.Series
+Params: TypeAlias = str | PathLike | Fit | PosteriorDraws | Mapping[str, float] | pd.Series
 Outcome = TypeVar("Outcome")
 _STAND_INS = (0.3, 0.6)
 
@@ -35,6 +37,7 @@ class Parameters:
     known: natural values, by name.
     source: where they came from, in words.
     fit: the fit that they came from, if any. It has their covariance and the covariates' centres.
+    posterior: draws to use in place of the fit's NAP.
     blank: the names that were given NaN, which is how a fit's table shows a parameter that was not estimated.
     """
 
@@ -43,9 +46,17 @@ class Parameters:
     source: str
     fit: Fit | None = None
     blank: tuple[str, ...] = ()
+    posterior: PosteriorDraws | None = None
 
     @property
-    def solver(self) -> str:
+    def drawn(self) -> list[str]:
+        """The parameters that `draws` can vary."""
+        if self.posterior is not None:
+            return list(self.posterior.draws.columns)
+        return [] if self.fit is None else list(self.fit.covariance.index)
+
+    @property
+    def solver(self) -> Solver:
         """The one that the fit was asked to use, or else the model's."""
         return self.settings().solver or self.model.solver
 
@@ -61,11 +72,12 @@ class Parameters:
         inherited = Settings(random=fitted.random, covariates=fitted.covariates, nodes=nodes, solver=fitted.solver)
         return inherited.changed(**options)
 
-    def problem(self, cohort: Cohort, **options: Any) -> Problem:
+    def problem(self, cohort: Cohort, measured: bool = True, **options: Any) -> Problem:
         """The model on a cohort, at these values. Go through `using` for anything that is computed from it."""
         settings = self.settings(**options)
         terms = self.fit._origin.terms if self.fit and not options.get("covariates") else None
-        return Problem(self.model, cohort, replace(settings, fix=self.known, default_priors=False), terms)
+        settings = replace(settings, fix=self.known, default_priors=False)
+        return Problem(self.model, cohort, settings, terms, measured=measured)
 
     def system(self) -> System:
         """The model without a cohort."""
@@ -98,12 +110,18 @@ class Parameters:
         )
 
     def draws(self, system: System, values: Mapping[str, float], count: int, rng: np.random.Generator) -> np.ndarray:
-        """Working vectors [count, parameters] from the fit's NAP, or copies of `values` if there is no covariance."""
+        """Working vectors [count, parameters] from the posterior or the NAP, or copies of `values` without either."""
         x: Float[np.ndarray, "draws parameters"] = np.tile(system.working(values), (count, 1))
-        if self.fit is None or self.fit.covariance.empty:
+        if self.fit is None or not self.drawn:
             return x
         # A value that was set in place of the fit's own is held.
-        names = [name for name in self.fit.covariance.index if values[name] == self.fit._values[name]]
+        names = [name for name in self.drawn if self.known.get(name) == self.fit._values.get(name)]
+        if self.posterior is not None:
+            rows = np.resize(rng.permutation(len(self.posterior.draws)), count)
+            for name in names:
+                index = system.index[name]
+                x[:, index] = system.scales[index].working(self.posterior.draws[name].to_numpy()[rows])
+            return x
         places = [system.index[name] for name in names]
         scales = [system.scales[place] for place in places]
         slope = np.array([scale.slope(values[name]) for scale, name in zip(scales, names, strict=True)])
@@ -118,6 +136,11 @@ def resolve(params: Params, model: str | Model | None, changes: Mapping[str, flo
     changes = {} if changes is None else dict(changes)
     if isinstance(params, pd.DataFrame):
         raise InputError('`params` takes one column of a table, such as fit.parameters["estimate"].')
+    if isinstance(params, str | PathLike) and holds_draws(Path(params)):
+        params = load_draws(Path(params), model)
+    if isinstance(params, PosteriorDraws):
+        source = "the fit's estimates, with draws from its exact posterior"
+        return replace(resolve(params._fit, model, changes), source=source, posterior=params)
     if isinstance(params, pd.Series):
         params = params.to_dict()
     if isinstance(params, Fit) or (params != "paper" and isinstance(params, str | PathLike) and Path(params).is_dir()):

@@ -1,6 +1,6 @@
 """A model, a cohort and settings, checked against each other and ready to be fitted any number of times."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -10,21 +10,24 @@ from jaxtyping import Float
 
 from il7jax._data.cohort import Cohort
 from il7jax._data.select import select
+from il7jax._density.priors import as_arrays, penalty_terms
 from il7jax._errors import InputError, unknown
+from il7jax._estimators import estimator_for
+from il7jax._estimators.laplace import Laplace
+from il7jax._fit import rest
 from il7jax._fit.catalogue import is_built_in
+from il7jax._fit.objective import Objective, build_objective
 from il7jax._fit.settings import Settings
 from il7jax._fit.starts import checked_values, default_starts
-from il7jax._likelihood.accuracy import default_nodes
-from il7jax._likelihood.likelihood import Evaluation, Fidelity, Likelihood
+from il7jax._marginal.evaluate import Evaluation, Resolution
+from il7jax._marginal.packed import PackedCohort, Vector
 from il7jax._model.covariates import Term, resolve_terms
-from il7jax._model.model import SAMPLING, Equilibrium, Model, covariates_of
-from il7jax._model.parameter import checked_prior
+from il7jax._model.model import SAMPLING, Model, covariates_of
+from il7jax._model.priors import Prior, check_support, checked_prior, family_of, prior_range
 from il7jax._model.system import System
-from il7jax._optimize.objective import Objective
-from il7jax._runtime.devices import place
+from il7jax._runtime.devices import find_devices
+from il7jax._runtime.kernels import kernel
 from il7jax._solve.design import design_of
-
-_MOST_NODES = 200_000
 
 
 def variant(model: Model, settings: Settings) -> Model:
@@ -41,14 +44,19 @@ def selectors(model: Model, settings: Settings) -> dict[str, Any]:
 
 
 class Problem:
-    """Attributes:
-    declared: the model as it was given; `system.model` has the settings' random effects and covariates too.
-    cohort: the rows that the selectors left.
-    values: each parameter's start or fixed value, on the natural scale.
-    free: the parameters to estimate.
-    fidelity: the one that a fit starts with.
+    """The inputs of a fit, checked.
 
-    `terms` keeps the covariates' centres and levels of an earlier fit, and `selected` skips the selectors.
+    Attributes:
+        declared: the model as it was given; `system.model` has the settings' random effects and covariates too.
+        cohort: the rows that the selectors left.
+        values: each parameter's start or fixed value, on the natural scale.
+        free: the parameters to estimate.
+        resolution: the one that a fit starts with.
+
+    Args:
+        terms: the covariates' centres and levels of an earlier fit.
+        selected: whether the cohort has been through the selectors already.
+        measured: whether its values count. A design to simulate on has none.
     """
 
     def __init__(
@@ -58,83 +66,108 @@ class Problem:
         settings: Settings,
         terms: Sequence[Term] | None = None,
         selected: bool = False,
+        measured: bool = True,
     ) -> None:
-        self.declared, self.settings, model = model, settings, variant(model, settings)
-        if not selected:
-            cohort = select(cohort, **selectors(model, settings))
-        self.cohort = cohort
+        self.declared = model
+        self.settings = settings
+        model = variant(model, settings)
+        self.cohort = cohort if selected else select(cohort, **selectors(model, settings))
         if terms is None:
-            terms = resolve_terms(covariates_of(model), model.regressors, cohort)
+            terms = resolve_terms(covariates_of(model), model.regressors, self.cohort)
         self.system = system = _built_in_system(model) if is_built_in(model) else System(model, terms)
-        design, fixed = design_of(system, cohort), checked_values(system, settings.fix)
-        self.free, self.priors = _free(system, settings), _priors(system, settings)
+        self.design = design_of(system, self.cohort, measured)
+        fixed = checked_values(system, settings.fix)
+        self.free = _free(system, settings)
+        self.priors = _priors(system, settings)
+        self.prior_arrays = as_arrays(system, self.priors)
         given = checked_values(system, settings.start) | fixed
-        self._defaults = default_starts(system, cohort, design, self.priors, given)
-        self.values = self._defaults | given
-        for name in self.priors:
-            if not np.isfinite(self._normal(name)):
-                raise InputError(f"'{name}' has a prior, which rules out {self.values[name]:g}. Drop one of the two.")
+        self.defaults = default_starts(system, self.cohort, self.design, self.priors, given)
+        self.values = self.defaults | given
+        self.refuse_outside_priors(self.values)
         # Parameters that are free by default stay active when fixed, so that fixing one compiles nothing.
         active = {parameter.name for parameter in system.parameters if not parameter.fixed} | set(self.free)
-        solver = settings.solver or model.solver
-        self.likelihood = Likelihood(system, design, self.values, active, solver, place(settings.device))
-        nodes = settings.nodes or model.nodes or default_nodes(len(system.effects), bool(self.likelihood.plan.kinked))
-        self.fidelity = Fidelity(0 if nodes == SAMPLING else int(nodes))
-        if self.fidelity.nodes ** len(system.effects) > _MOST_NODES:
-            raise InputError(
-                f"{self.fidelity.nodes} nodes for each of {len(system.effects)} random effects make over "
-                f"{_MOST_NODES} in all. Use fewer --nodes."
-            )
+        solver = model.solver if settings.solver is None else settings.solver
+        self.packed = PackedCohort(system, self.design, self.values, active, solver, find_devices(settings.device))
+        self.spec = self.packed.spec
+        self.density = self.packed.density
+        self.resolution = Resolution(estimator_for(settings.nodes or model.nodes, self.density))
+        rest.refuse_nan_start(self.packed, self.values)
 
     @property
     def keeps_nodes(self) -> bool:
         """Whether results are those of the starting rule, because it was asked for or is Laplace's."""
-        return self.settings.nodes not in (None, SAMPLING) or self.fidelity.nodes == 1
+        return self.settings.nodes not in (None, SAMPLING) or self.resolution.estimator == Laplace()
 
     def changed(self, **options: Any) -> "Problem":
         """The same model and rows, with these options of `fit`."""
         return Problem(self.declared, self.cohort, self.settings.changed(**options), self.system.terms, selected=True)
 
-    def objective(self, fidelity: Fidelity, weights: Float[np.ndarray, " patients"] | None = None) -> Objective:
+    def objective(self, free: Collection[str], weights: Float[np.ndarray, " patients"] | None = None) -> Objective:
         weights = np.ones(len(self.cohort.patients)) if weights is None else np.asarray(weights, float)
-        typical = np.array([self._typical(place) for place in self.likelihood.plan.active])
-        return Objective(self.likelihood, fidelity, self.priors, weights, typical)
+        return build_objective(self.system, self.density.active, free, self.priors, self.defaults, weights)
+
+    def penalty_terms(self, x: Vector) -> Float[np.ndarray, "3 parameters"]:
+        if not self.priors:
+            return np.zeros((3, len(x)))
+        return np.asarray(kernel(penalty_terms, self.system.scale_names, tuned=False)(self.prior_arrays, x))
+
+    def penalty(self, x: Vector) -> float:
+        """L - L^P."""
+        return float(self.penalty_terms(x)[0].sum())
+
+    def has_rest(self, values: Mapping[str, float]) -> bool:
+        """Whether every typical patient has an equilibrium, if the model starts at one."""
+        return not self.system.at_rest or bool(rest.at_rest(self.packed, self.system.working(values)[None]).all())
+
+    def moved_to_rest(self, values: Mapping[str, float], free: Collection[str]) -> dict[str, float]:
+        """The changes in the free parameters that give the equations an equilibrium, if they need any."""
+        if self.has_rest(values):
+            return {}
+        system, x, space = self.system, self.system.working(values), self.objective(free).space
+        sizes, low, high = np.zeros(len(x)), np.full(len(x), -np.inf), np.full(len(x), np.inf)
+        active = list(self.density.active)
+        sizes[active], low[active], high[active] = space.typical * space.free, space.low, space.high
+        moved = rest.nearest_rest(self.packed, x, sizes, low, high)
+        if moved is not None:
+            return {
+                name: value
+                for name, value in system.natural(moved).items()
+                if moved[system.index[name]] != x[system.index[name]]
+            }
+        if rest.at_rest(self.packed, x[None]).any():
+            return {}  # the others may have one at other random effects, and are named if they do not
+        shown = ", ".join(f"{name}={values[name]:.4g}" for name in system.names[: system.structural][:8])
+        raise InputError(
+            f"The untreated equations have no equilibrium at the start ({shown}), as when cells divide faster than "
+            "they die, and no change in the free parameters gives them one. Fix fewer, or give other values with --fix."
+        )
+
+    def refuse_outside_priors(self, values: Mapping[str, float]) -> None:
+        for name, prior in self.priors.items():
+            scale, value = self.system.scales[self.system.index[name]], np.float64(values[name])
+            low, high = prior_range(prior) or (-np.inf, np.inf)
+            margin = 1e-12 * abs(value)  # the working scale rounds a value that lies on an end
+            with np.errstate(all="ignore"):
+                has_density = family_of(prior) != "normal" or np.isfinite(scale.normal(scale.working(value))[0])
+            if not (has_density and low - margin <= value <= high + margin):
+                raise InputError(f"'{name}' has a prior, which rules out {value:g}. Drop one of the two.")
 
     def refuse_failures(self, evaluation: Evaluation, what: str, cure: str) -> None:
         """Name the patients who have no likelihood at `what`."""
-        failed = ~np.isfinite(evaluation.each("loglik") + evaluation.each("scores").sum(1))
+        slopes = 0.0 if evaluation.patients.scores is None else evaluation.scores.sum(1)
+        failed = ~np.isfinite(evaluation.logliks + slopes)
         if not failed.any():
             return
-        names = np.array(self.cohort.patients)[failed]
-        causes = ["the ODE solver fails (if the equations are stiff, try --solver stiff)"]
-        causes = causes * (self.likelihood.scheme.solver != "exponential")
-        if isinstance(self.system.model.initial, Equilibrium):
-            causes.insert(0, "the equations have no equilibrium")
+        names, causes = np.array(self.cohort.patients)[failed], []
+        if self.system.at_rest:
+            causes.append("the equations have no equilibrium")
+        if self.spec.stepper.is_adaptive:
+            causes.append("the ODE solver fails (if the equations are stiff, try --solver stiff)")
         causes.append("a prediction has no log or root, or an error sd of zero")
         raise InputError(
             f"At {what}, {len(names)} patient(s) have no likelihood: {', '.join(names[:5])}. "
             f"There {', or '.join(causes)}. {cure}"
         )
-
-    def refuse_no_equilibrium(self, values: Mapping[str, float], what: str, cure: str) -> None:
-        if isinstance(self.system.model.initial, Equilibrium) and not self.likelihood.has_start(values):
-            shown = ", ".join(f"{name}={values[name]:.4g}" for name in self.system.names[: self.system.structural][:8])
-            raise InputError(
-                f"At {what} the untreated equations have no equilibrium, as when cells divide faster than they die "
-                f"({shown}). {cure}"
-            )
-
-    def _normal(self, name: str) -> float:
-        scale = self.system.scales[self.system.index[name]]
-        with np.errstate(all="ignore"):
-            return float(scale.normal(np.float64(scale.working(self.values[name])))[0])
-
-    def _typical(self, place: int) -> float:
-        parameter = self.system.parameters[place]
-        size = abs(float(self.system.scales[place].working(self._defaults[parameter.name])))
-        if parameter.scale in ("sd", "nonnegative"):
-            return size or 1.0
-        return max(size, 1.0) if parameter.scale == "plain" else 1.0
 
 
 @cache
@@ -163,7 +196,7 @@ def _free(system: System, settings: Settings) -> tuple[str, ...]:
     return free
 
 
-def _priors(system: System, settings: Settings) -> dict[str, tuple[float, float]]:
+def _priors(system: System, settings: Settings) -> dict[str, Prior]:
     priors = {p.name: p.prior for p in system.parameters if settings.default_priors and p.prior is not None}
     for name, prior in settings.priors.items():
         if name not in system.index:
@@ -172,4 +205,6 @@ def _priors(system: System, settings: Settings) -> dict[str, tuple[float, float]
             priors.pop(name, None)
         else:
             priors[name] = checked_prior(name, prior)
+    for name, prior in priors.items():
+        check_support(name, prior, system.scales[system.index[name]])
     return priors

@@ -1,29 +1,36 @@
 """A fit, as users hold it."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
 import cloudpickle
+import numpy as np
 import pandas as pd
 
 from il7jax._data.cohort import Cohort, describe_counts
 from il7jax._data.store import PathLike, save_cohort, write_csv
 from il7jax._errors import InputError
+from il7jax._fit import catalogue
 from il7jax._fit import derived as quantities
+from il7jax._fit.ascent import Iteration, Progress
 from il7jax._fit.catalogue import is_built_in
 from il7jax._fit.cautions import cautions
 from il7jax._fit.data import Data
-from il7jax._fit.problem import Problem
+from il7jax._fit.maximize import first_fit
+from il7jax._fit.posing import Earlier, problem_after
+from il7jax._fit.problem import Problem, selectors
 from il7jax._fit.settings import Settings
-from il7jax._fit.solve import Solution
+from il7jax._fit.solution import Interrupted, Solution
 from il7jax._fit.tables import individual_table, natural_nap, parameter_table, prediction_table, shrinkage
 from il7jax._fit.verdict import describe_numerics, fit_warnings, numerics
 from il7jax._il7.models import MODELS
+from il7jax._marginal.evaluate import evaluate
 from il7jax._model.covariates import Term
 from il7jax._model.model import Model
-from il7jax._optimize.maximize import Iteration
+from il7jax._model.priors import Prior
 from il7jax._results.files import FIT_FILE, FORMAT_VERSION, jsonable, new_path, versions, write_record
 from il7jax._results.integrity import checksums
 from il7jax._results.result import Shown
@@ -71,7 +78,7 @@ class Origin:
     digest: str
     digest_format: int
     covariates: Mapping[str, str]
-    priors: Mapping[str, tuple[float, float]]
+    priors: Mapping[str, Prior]
     powers: Mapping[str, float]
     later: Mapping[str, Callable[[], pd.DataFrame]] = field(repr=False)
 
@@ -149,7 +156,7 @@ class Fit(Shown):
             return self._origin.later["predictions"]()
         problem = self._problem
         x = problem.system.working(self._values)
-        return prediction_table(problem, problem.likelihood.evaluate(x, 0, problem.fidelity))
+        return prediction_table(problem, evaluate(problem.packed, x, problem.resolution))
 
     def derive(self, **functions: Callable[[Any], Any] | str) -> pd.DataFrame:
         """Functions of the parameters with sds and 95% intervals: `derive(half_life="log(2) / mu_q")`.
@@ -165,9 +172,8 @@ class Fit(Shown):
 
     def refit(self, data: Data | None = None, model: str | Model | None = None, **options: Any) -> "Fit":
         """Fit again from these estimates, with other data, another model or other options of `il7jax.fit`."""
-        from il7jax._fit.driver import refit  # the driver makes fits, so it comes after this module
-
-        return refit(self, data, model, **options)
+        progress = options.pop("progress", None)
+        return run(*self._next(data, model, **options), progress)
 
     def save(self, path: PathLike, *, overwrite: bool = False, data: bool = True) -> None:
         """Write a folder of JSON and CSV, all at once. Without `data` it keeps only the hash of the rows."""
@@ -190,7 +196,16 @@ class Fit(Shown):
     def to_dict(self) -> dict[str, Any]:
         tables = {"parameters": self.parameters.to_dict("index"), "derived": self.derived.to_dict("index")}
         summary = {name: getattr(self, name) for name in SUMMARY}
-        return jsonable(summary | tables | {"settings": asdict(self._origin.settings)})
+        return jsonable(summary | tables | {"settings": self._origin.settings.to_dict()})
+
+    def _next(self, data: Data | None, model: str | Model | None, **options: Any) -> tuple[Problem, dict[str, float]]:
+        """A problem that takes from this fit whatever is not given, and its starts."""
+        origin, status = self._origin, self.parameters["status"]
+        chosen = catalogue.model(model) if model else self._model
+        selected = selectors(origin.model, origin.settings) if origin.model else None
+        on_bound = set(status.index[status == "on bound"])
+        earlier = Earlier(self.model, origin.settings, selected, self.data["left_out"], self._values, on_bound)
+        return problem_after(earlier, self.cohort if data is None else data, chosen, data is None, **options)
 
     def _differences(self, cohort: Cohort) -> list[str]:
         """What in a cohort is not as it was in this fit. Columns that the model does not read may differ."""
@@ -260,18 +275,34 @@ def covariate_digests(cohort: Cohort, terms: Sequence[Term]) -> dict[str, str]:
     return {term.column.lower(): exact.get(term.column) or any_case.get(term.column.lower(), "") for term in terms}
 
 
+def run(problem: Problem, start: Mapping[str, float], progress: Progress | None) -> Fit:
+    if problem.settings.derive:
+        # A mistake in a formula is refused before the fit.
+        quantities.trace(problem.settings.derive, list(problem.system.names))
+    try:
+        result = fit_of(*first_fit(problem, start, progress))
+    except Interrupted as interruption:
+        interruption.fit = fit_of(problem, interruption.solution)
+        raise
+    if not result.converged:
+        warnings.warn(result.warnings[0], RuntimeWarning, stacklevel=3)
+    return result
+
+
 def fit_of(problem: Problem, solution: Solution) -> Fit:
     system, nap = problem.system, solution.nap
     last = solution.evaluation
     centred = solution.accuracy.centred if solution.accuracy else last
-    if centred.x is not last.x:  # a Newton step came after the self-check
-        centred = problem.likelihood.evaluate(last.x, 0, last.fidelity, last)
-    parameters, individuals = parameter_table(problem, solution), individual_table(problem, centred, solution.each)
+    if not np.array_equal(centred.x, last.x):  # a Newton step came after the self-check
+        centred = evaluate(problem.packed, last.x, last.resolution, 0, last)
+    parameters, individuals = parameter_table(problem, solution), individual_table(problem, centred, solution.logliks)
     covariance, scores = natural_nap(problem, solution)
 
     def derived() -> pd.DataFrame:
         asked = problem.settings.derive
-        table = quantities.derive({**quantities.built_in(problem.likelihood.scheme), **asked}, parameters, covariance)
+        table = quantities.derive(
+            {**quantities.built_in(problem.system, problem.spec), **asked}, parameters, covariance
+        )
         known = table.pop("needs") == ""
         return table.where(known, axis=0)[known | table.index.isin(list(asked))]
 
@@ -299,7 +330,7 @@ def fit_of(problem: Problem, solution: Solution) -> Fit:
         lcva=solution.lcva,
         effective_parameters=nap.effective_parameters if nap else None,
         shrinkage=shrinkage(problem, solution, individuals),
-        numerics=numerics(problem, solution.accuracy),
+        numerics=numerics(problem, solution.accuracy, solution.remarks.shift),
         data=describe_data(problem.cohort),
         warnings=[*fit_warnings(problem, solution), *cautions(problem, solution), *problem.cohort.warnings],
         versions=dict(versions()),

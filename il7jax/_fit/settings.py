@@ -6,18 +6,19 @@ from numbers import Real
 from typing import Any
 
 from il7jax._errors import InputError, unknown, whole_number
-from il7jax._model.model import SAMPLING, SOLVERS
-from il7jax._optimize.maximize import OPTIMIZERS
+from il7jax._model.model import SAMPLING
+from il7jax._model.solvers import Solver, solver_name
+from il7jax._optimize.state import OPTIMIZERS
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The keyword options of `il7jax.fit`, which says what each means. All are plain JSON values."""
+    """The keyword options of `il7jax.fit`, which says what each means. All but a solver are JSON values."""
 
     fix: Mapping[str, float] = field(default_factory=dict)
     free: Sequence[str] = ()
     start: Mapping[str, float] = field(default_factory=dict)
-    priors: Mapping[str, Sequence[float] | None] = field(default_factory=dict)
+    priors: Mapping[str, Sequence[Any] | None] = field(default_factory=dict)
     default_priors: bool = True
     random: Sequence[str | Sequence[str]] | None = None
     covariates: Sequence[str] = ()
@@ -25,7 +26,7 @@ class Settings:
     from_first_injection: bool = False
     where: str | None = None
     nodes: int | str | None = None
-    solver: str | None = None
+    solver: Solver | None = None
     optimizer: str = "auto"
     tolerance: float = 1e-6
     max_iterations: int = 200
@@ -44,8 +45,6 @@ class Settings:
             raise InputError("`covariates` takes text such as 'lambda~age'. Put Covariate objects in the Model.")
         if not all(isinstance(text, str) for text in self.derive.values()):
             raise InputError("`derive` takes formulas as text. Give a Python function to `Fit.derive` instead.")
-        if self.solver is not None and self.solver not in SOLVERS:
-            raise unknown("solver", self.solver, SOLVERS)
         if self.optimizer not in OPTIMIZERS:
             raise unknown("optimizer", self.optimizer, OPTIMIZERS)
         if self.nodes not in (None, SAMPLING):
@@ -53,6 +52,10 @@ class Settings:
         if not (isinstance(self.tolerance, Real) and 1e-12 <= self.tolerance <= 1):
             raise InputError(f"--tolerance is an RDM from 1e-12 to 1; got {self.tolerance}.")
         whole_number("--max-iterations", self.max_iterations, 0)
+
+    def to_dict(self) -> dict[str, Any]:
+        values = {option.name: getattr(self, option.name) for option in fields(self)}
+        return values | {"solver": None if self.solver is None else solver_name(self.solver)}
 
     def changed(self, **changes: Any) -> "Settings":
         """With these options replaced; None leaves one as it is. Fixed values, starts and priors add to those here."""

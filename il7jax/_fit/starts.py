@@ -7,8 +7,9 @@ import numpy as np
 from il7jax._data.cohort import Cohort
 from il7jax._errors import unknown
 from il7jax._model.outputs import error_parameters
+from il7jax._model.priors import Prior, prior_centre, prior_range
 from il7jax._model.system import System
-from il7jax._solve.design import Design
+from il7jax._solve.design import Columns, Design
 
 
 def checked_values(system: System, values: Mapping[str, float]) -> dict[str, float]:
@@ -18,7 +19,7 @@ def checked_values(system: System, values: Mapping[str, float]) -> dict[str, flo
     return {name: system.parameters[system.index[name]].checked(value) for name, value in values.items()}
 
 
-def declared_starts(system: System, priors: Mapping[str, tuple[float, float]]) -> dict[str, float]:
+def declared_starts(system: System, priors: Mapping[str, Prior]) -> dict[str, float]:
     """The starts that need no data. A random effect starts at an sd of 0.3, relative to its parameter's size."""
     starts = {}
     for parameter, scale in zip(system.parameters, system.scales, strict=True):
@@ -26,32 +27,38 @@ def declared_starts(system: System, priors: Mapping[str, tuple[float, float]]) -
         if parameter.start is not None:
             starts[parameter.name] = parameter.start
         elif prior is not None:
-            starts[parameter.name] = float(scale.from_normal(prior[0]))
-    for name in system.effects:
+            starts[parameter.name] = prior_centre(prior, scale)
+    for name in system.random_effects:
         plain = system.parameters[system.index[name]].scale == "plain"
         starts.setdefault(f"sigma_{name}", 0.3 * (abs(starts[name]) or 1.0) if plain else 0.3)
     return starts
 
 
 def default_starts(
-    system: System, cohort: Cohort, design: Design, priors: Mapping[str, tuple[float, float]], given: Mapping
+    system: System, cohort: Cohort, design: Design, priors: Mapping[str, Prior], given: Mapping
 ) -> dict[str, float]:
     """Every parameter's start, with the model's own rule told of the values that the user has `given`."""
     starts = _error_starts(system, design) | declared_starts(system, priors)
-    if system.model.starts is not None:
+    if system.model.starts is not None and design.measured:
         starts |= checked_values(system, system.model.starts(cohort, starts | dict(given)))
+    for name, prior in priors.items():
+        if (ends := prior_range(prior)) and not ends[0] <= starts[name] <= ends[1]:
+            starts[name] = sum(ends) / 2
     return {name: starts[name] for name in system.names}
 
 
 def _error_starts(system: System, design: Design) -> dict[str, float]:
     """An additive error starts at the scatter between a patient's successive values, which bounds it from above."""
     starts = {}
-    for place, output in enumerate(system.outputs):
-        rows = design.samples["output"] == place
-        values = design.samples["value"][rows]
-        jumps = np.abs(np.diff(values)[np.diff(design.samples["patient"][rows]) == 0])
-        guesses = [np.median(jumps) if len(jumps) else 0.0, 0.5 * np.std(values) if len(values) else 0.0, 1.0]
-        scatter = float(next(guess for guess in guesses if guess > 0))
-        for name in error_parameters(output):
-            starts[name] = 0.2 if name.startswith("prop") else scatter / (2 if output.error == "combined" else 1)
+    for number, (output, observation) in enumerate(zip(system.outputs, system.observations, strict=True)):
+        scatter = _scatter(design.samples, number) if design.measured else 1.0
+        starts |= zip(error_parameters(output), observation.starts(scatter), strict=True)
     return starts
+
+
+def _scatter(samples: Columns, output: int) -> float:
+    rows = samples["output"] == output
+    values = samples["value"][rows]
+    jumps = np.abs(np.diff(values)[np.diff(samples["patient"][rows]) == 0])
+    guesses = [np.median(jumps) if len(jumps) else 0.0, 0.5 * np.std(values) if len(values) else 0.0, 1.0]
+    return float(next(guess for guess in guesses if guess > 0))

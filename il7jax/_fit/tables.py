@@ -7,8 +7,9 @@ import pandas as pd
 
 from il7jax._fit.derived import Z95
 from il7jax._fit.problem import Problem
-from il7jax._fit.solve import Solution
-from il7jax._likelihood.likelihood import Evaluation
+from il7jax._fit.solution import Solution
+from il7jax._marginal.draws import per_sample, predict
+from il7jax._marginal.evaluate import Evaluation
 
 
 def parameter_table(problem: Problem, solution: Solution) -> pd.DataFrame:
@@ -49,15 +50,16 @@ def individual_table(problem: Problem, centred: Evaluation, logliks: np.ndarray)
     `u_<name>` is the random effect, on the parameter's own scale. `<name>` is the patient's natural value, at their
     first covariates.
     """
-    system, z, root = problem.system, centred.each("mode"), centred.each("root")
-    factor = np.array([[row.get(j, 0.0) for j in range(z.shape[1])] for row in system.factor(centred.x, np)])
-    u, spread = z @ factor.T, np.sqrt(((factor @ root) ** 2).sum(-1))
-    own = system.values_of(system.individual(centred.x, z.T, np), np)(tuple(problem.likelihood.design.baseline().T))
+    system, (z, root, _) = problem.system, centred.posterior
+    factor = system.factor(centred.x, np)
+    u = z @ factor.T
+    spread = np.sqrt(((factor @ root) ** 2).sum(-1))
+    values = system.values_of(system.individual(centred.x, z.T, np), np)(tuple(problem.design.baseline().T))
     natural: dict[str, np.ndarray] = {}
     effects: dict[str, np.ndarray] = {}
-    for name in sorted(system.effects, key=system.names.index):
-        place, column = system.index[name], system.effects.index(name)
-        natural |= {name: own[place], f"{name}_sd": system.scales[place].slope(own[place]) * spread[:, column]}
+    for name in sorted(system.random_effects, key=system.names.index):
+        index, column = system.index[name], system.random_effects.index(name)
+        natural |= {name: values[index], f"{name}_sd": system.scales[index].slope(values[index]) * spread[:, column]}
         effects |= {f"u_{name}": u[:, column], f"u_{name}_sd": spread[:, column]}
     return pd.DataFrame(natural | effects | {"loglik": logliks}, pd.Index(problem.cohort.patients, name="id"))
 
@@ -66,7 +68,7 @@ def shrinkage(problem: Problem, solution: Solution, individuals: pd.DataFrame) -
     """1 - sd(modes) / sigma, for each random effect."""
     sigmas = {
         name: solution.values[f"sigma_{name}"]
-        for name in sorted(problem.system.effects, key=problem.system.names.index)
+        for name in sorted(problem.system.random_effects, key=problem.system.names.index)
     }
     return {
         name: float(1 - individuals[f"u_{name}"].to_numpy().std(ddof=1) / sigma)
@@ -81,11 +83,10 @@ def prediction_table(problem: Problem, centred: Evaluation) -> pd.DataFrame:
 
     Residuals are on the scale that the errors are additive on. A censored row has none.
     """
-    samples, modes = problem.likelihood.design.samples, centred.each("mode")
-    true, sd = problem.likelihood.predict(centred.x, np.stack([0 * modes, modes], 1), centred.fidelity.level)
-    means = problem.likelihood.transformed(true)
-    with np.errstate(all="ignore"):
-        residuals = np.where(samples["censor"][:, None] == 0, (samples["value"][:, None] - means) / sd, np.nan)
+    samples, modes = problem.design.samples, centred.posterior.mode
+    true, dispersion = predict(problem.packed, centred.x, np.stack([0 * modes, modes], 1), centred.resolution.level)
+    exact = np.where(samples["low"] == samples["high"], samples["value"], np.nan)[:, None]
+    residuals = per_sample(problem.packed, lambda family, *given: family.residual(*given), exact, true, dispersion)
     return problem.cohort.observations[["id", "time", "output", "value", "censor"]].assign(
         population=true[:, 0],
         individual=true[:, 1],

@@ -26,7 +26,7 @@ def tenfold_suspects(cohort: Cohort, design: Design, doses_jump: bool) -> Places
     """Their places among the observations. With `doses_jump`, a dose between two values excuses any difference."""
     samples = design.samples
     values = cohort.observations["value"].to_numpy()
-    usable = (samples["censor"] == 0) & (values > 0)
+    usable = (samples["low"] == samples["high"]) & (values > 0)
     suspects = [np.array([], int)]
     for output in np.unique(samples["output"][usable]):
         rows = np.flatnonzero(usable & (samples["output"] == output))

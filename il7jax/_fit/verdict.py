@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from il7jax._estimators.sampling import usual_points
+from il7jax._fit.flat import Flatness
 from il7jax._fit.problem import Problem
-from il7jax._fit.solve import Solution
-from il7jax._likelihood.accuracy import Accuracy, allowed_error
-from il7jax._likelihood.rules import sampler_for
+from il7jax._fit.solution import Solution
+from il7jax._marginal.accuracy import Accuracy, Errors, allowed_error
 
 _STOPPED = {
     "iteration_limit": "it reached the limit on iterations. Go on with --from, or raise --max-iterations",
@@ -19,53 +20,60 @@ _STOPPED = {
 }
 _VAGUE = 2.0  # an sd on the log scale
 _LOST = 0.01
+_NOTABLE_SHIFT = 0.1  # in sds
 
 
-def numerics(problem: Problem, accuracy: Accuracy | None) -> dict[str, Any]:
+def numerics(problem: Problem, accuracy: Accuracy | None, shift: Errors | None = None) -> dict[str, Any]:
     """How the likelihood was computed, and how far the self-check found that from finer settings."""
-    likelihood = problem.likelihood
-    fidelity = accuracy.centred.fidelity if accuracy else problem.fidelity
-    errors = accuracy.errors(np.ones(len(problem.cohort.patients))) if accuracy else None
+    estimator, level = accuracy.centred.resolution if accuracy else problem.resolution
+    errors = accuracy.in_total(np.ones(len(problem.cohort.patients))) if accuracy else None
+    unsigned = np.abs(accuracy.quadrature.logliks) + np.abs(accuracy.solver.logliks) if accuracy else None
     return {
-        "method": {0: "importance sampling", 1: "Laplace"}.get(fidelity.nodes, "adaptive Gauss-Hermite"),
-        "nodes": fidelity.nodes,
-        "solver": likelihood.scheme.solver,
-        "solver_level": fidelity.level,
-        "device": repr(likelihood.placement),
-        "error": sum(errors) if errors else None,
-        "quadrature_error": errors[0] if errors else None,
-        "solver_error": errors[1] if errors else None,
+        "method": estimator.method,
+        "nodes": estimator.nodes,
+        "solver": problem.spec.stepper.name,
+        "solver_level": level,
+        "device": repr(problem.packed.devices),
+        "error": errors.total if errors else None,
+        "quadrature_error": errors.quadrature if errors else None,
+        "solver_error": errors.solver if errors else None,
+        "absolute_error": None if unsigned is None else float(unsigned.sum()),
+        "shift": shift.total if shift else None,
         "check_nodes": accuracy.more_nodes if accuracy else None,
         "sampling_error": accuracy.sampling_error if accuracy else None,
     }
 
 
 def describe_numerics(found: dict[str, Any]) -> str:
-    named = {0: f"Importance sampling at {sampler_for(found['solver']).points} points", 1: "Laplace approximation"}
-    method = named.get(found["nodes"], f"{found['nodes']} nodes for each effect")
+    """From the record, which may be that of a saved fit."""
+    points = usual_points(adaptive_solver=found["solver"] != "exponential")
+    named = {"importance sampling": f"Importance sampling at {points} points", "Laplace": "Laplace approximation"}
+    method = named.get(found["method"], f"{found['nodes']} nodes for each effect")
     line = f"{method}, {found['solver']} solver, on {found['device']}"
     if found["error"] is None:
         return f"{line}; no self-check."
-    sampled = "importance sampling" if found["nodes"] else "more points"
+    sampled = "more points" if found["method"] == "importance sampling" else "importance sampling"
     finer = f"{found['check_nodes']} nodes" if found["check_nodes"] else sampled
     noise = f" (Monte Carlo error {found['sampling_error']:.1g})" if found["sampling_error"] else ""
-    return f"{line}. Self-check by {finer} and finer steps: L moves by {found['error']:.1g}{noise}."
+    shift = "" if found.get("shift") is None else f", and the estimates by {found['shift']:.1g} sd at most"
+    return f"{line}. Self-check by {finer} and finer steps: L moves by {found['error']:.1g}{noise}{shift}."
 
 
-def accuracy_warnings(problem: Problem, accuracy: Accuracy | None) -> list[str]:
+def accuracy_warnings(problem: Problem, accuracy: Accuracy | None, shift: Errors | None = None) -> list[str]:
     if accuracy is None:
         return []
     patients, found = np.array(problem.cohort.patients), []
-    quadrature, solver = accuracy.errors(np.ones(len(patients)))
-    if not quadrature + solver <= (limit := allowed_error(len(patients))):
-        more = "More --nodes would reduce it" if problem.fidelity.nodes else "The reported L is corrected for it"
-        cure = "Try another --solver" if solver > quadrature else more
-        worst = patients[np.argmax(np.abs(accuracy.quadrature) + np.abs(accuracy.solver))]
+    errors, limit = accuracy.in_total(np.ones(len(patients))), allowed_error(len(patients))
+    if shift is not None and not shift.total <= _NOTABLE_SHIFT:
+        cure = _cure(problem, shift, "Allow for that when you read them")
+        found.append(f"Finer settings would move the estimates by up to {shift.total:.2g} sd. {cure}.")
+    if not errors.total <= limit:
+        worst = patients[np.argmax(np.abs(accuracy.quadrature.logliks) + np.abs(accuracy.solver.logliks))]
         found.append(
-            f"The log-likelihood's numerical error is about {quadrature + solver:.2g}, above the goal of {limit:.2g}; "
-            f"patient {worst} has the most. {cure}."
+            f"The log-likelihood's numerical error is about {errors.total:.2g}, above the goal of {limit:.2g}; "
+            f"patient {worst} has the most. {_cure(problem, errors, 'The reported L is corrected for it')}."
         )
-    if len(lost := patients[accuracy.centred.each("lost") > _LOST]):
+    if len(lost := patients[np.asarray(accuracy.centred.patients.lost) > _LOST]):
         found.append(
             f"For {len(lost)} patient(s) the model has no solution at some likely random effects, which count as "
             f"impossible: {', '.join(lost[:5])}."
@@ -73,27 +81,67 @@ def accuracy_warnings(problem: Problem, accuracy: Accuracy | None) -> list[str]:
     return found
 
 
+def _cure(problem: Problem, errors: Errors, if_sampled: str) -> str:
+    if errors.solver > errors.quadrature:
+        return "Try another --solver"
+    return (
+        if_sampled if problem.resolution.estimator.method == "importance sampling" else "More --nodes would reduce it"
+    )
+
+
 def fit_warnings(problem: Problem, solution: Solution) -> list[str]:
-    found, nap = [], solution.nap
-    if solution.confounded:
+    remarks, found = solution.remarks, _why_it_failed(solution)
+    if remarks.moved_start:
+        moves = ", ".join(f"{name} from {old:.3g} to {new:.3g}" for name, (old, new) in remarks.moved_start.items())
+        found.append(f"The untreated equations have no equilibrium at the start, so it was moved: {moves}.")
+    for name in solution.status:
+        found += _about_parameter(problem, solution, name)
+    if remarks.missed_shift > _NOTABLE_SHIFT:
         found.append(
-            f"The fit did not converge: these data cannot tell {', '.join(solution.confounded)} apart. "
-            "Fix one of them, or give it a prior."
+            "The model has a jump whose movement its derivatives miss, so the estimates may lie "
+            f"{remarks.missed_shift:.2g} sd from the maximum, and their sds are unreliable. Replace the jnp.where "
+            "with a steep smooth function, such as jax.nn.sigmoid."
         )
-    elif not solution.converged:
-        found.append(f"The fit did not converge: {_STOPPED[solution.stop_reason]}.")
-    for name, status in solution.status.items():
-        if status == "on bound":
-            value = solution.values[name]
-            at = "zero" if value == 0 else f"{value:g}"
-            found.append(f"{name} is at {at}, on its bound. It has no sd, and the other sds take it as known.")
-        elif status == "not estimated":
-            found.append(f"{name} is not estimated: nothing in these data depends on it.")
-    for place, name in enumerate(nap.names if nap else []):
-        assert nap is not None
-        scale = problem.system.parameters[problem.system.index[name]].scale
-        if not nap.scores[:, place].any():
-            found.append(f"Nothing in these data depends on {name}, so its estimate and sd are its prior's.")
-        elif scale not in ("plain", "nonnegative") and nap.covariance[place, place] > _VAGUE**2:
-            found.append(f"These data say little about {name}, so its interval is unreliable. Profile it, or fix it.")
-    return found + accuracy_warnings(problem, solution.accuracy)
+    return found + accuracy_warnings(problem, solution.accuracy, remarks.shift)
+
+
+def _why_it_failed(solution: Solution) -> list[str]:
+    remarks = solution.remarks
+    if remarks.confounded:
+        names = ", ".join(remarks.confounded)
+        return [f"The fit did not converge: these data cannot tell {names} apart. Fix one of them, or give it a prior."]
+    slopeless = [name for name, flatness in remarks.flatness.items() if flatness is Flatness.SLOPE_ONLY]
+    if slopeless and solution.stop_reason == "stalled":
+        at = ", ".join(f"{name} = {solution.values[name]:.4g}" for name in slopeless)
+        return [
+            f"The fit did not converge: the likelihood changes with {', '.join(slopeless)}, but has no slope to follow "
+            f"at {at}. Fix it with --fix, sweep it with `profile`, or try another --start."
+        ]
+    return [] if solution.converged else [f"The fit did not converge: {_STOPPED[solution.stop_reason]}."]
+
+
+def _about_parameter(problem: Problem, solution: Solution, name: str) -> list[str]:
+    status, value, nap = solution.status[name], solution.values[name], solution.nap
+    flatness = solution.remarks.flatness.get(name)
+    if status == "on bound":
+        at = "zero" if value == 0 else f"{value:g}"
+        return [f"{name} is at {at}, on its bound. It has no sd, and the other sds take it as known."]
+    if flatness is Flatness.EVERYWHERE:
+        if status == "not estimated":
+            return [f"{name} is not estimated: nothing in these data depends on it."]
+        return [f"Nothing in these data depends on {name}, so its estimate and sd are its prior's."]
+    if flatness is not Flatness.SLOPE_ONLY and (flatness is Flatness.HERE or status == "not estimated"):
+        outcome = "is not estimated" if status == "not estimated" else "has its prior's estimate and sd"
+        return [
+            f"{name} {outcome}: the likelihood is flat in it around {value:.4g}, at the other estimates. "
+            "It may matter at other values, so try another --start, or sweep it with `profile`."
+        ]
+    if (
+        nap
+        and name in nap.names
+        and problem.system.scales[problem.system.index[name]].name not in ("plain", "nonnegative")
+    ):
+        number = nap.names.index(name)
+        if nap.covariance[number, number] > _VAGUE**2:
+            return [f"These data say little about {name}, so its interval is unreliable. Profile it, or fix it."]
+    return []

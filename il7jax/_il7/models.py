@@ -59,12 +59,6 @@ def equations(t: Any, y: Any, p: Any, *, betas: tuple[str, ...], repeat: bool, f
     }
 
 
-def without_division(p: Any) -> dict[str, Any]:
-    """Q if no cell divided. It lies below the equilibrium with feedback, from where Newton's method climbs safely."""
-    quiescent = p.lambda_ / p.mu_q
-    return {"Q": quiescent, "P": p.pi * quiescent ** (1 - p.nu) / (p.rho + p.mu_p)}
-
-
 def starts(cohort: Cohort, p: Mapping[str, float]) -> dict[str, float]:
     """λ from the patients' first counts and the β of π from how far the counts rise. The rest are the priors' own."""
     values = cohort.observations["value"].to_numpy()
@@ -107,7 +101,7 @@ def build(kind: str, feedback: bool) -> Model:
         ],
         random=("lambda", "rho"),
         doses=EFFECTS,
-        initial=Equilibrium(without_division if feedback else None),
+        initial=Equilibrium(),
         origin="first",
         derived=findings(betas, repeat),
         starts=starts,

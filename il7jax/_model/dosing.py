@@ -9,6 +9,12 @@ Timing = tuple[float | str, ...]
 """A time since the dose, as the terms of a sum."""
 
 
+def _refuse_negative(what: str, **times: float | str | None) -> None:
+    for name, time in times.items():
+        if not (time is None or isinstance(time, str) or time >= 0):
+            raise InputError(f"{what}: `{name}` must be 0 or more, or the name of a parameter; got {time}.")
+
+
 @dataclass(frozen=True)
 class Dose:
     """A dose's amount enters a state: at once, or as an infusion if the table gives a rate or this a `duration`.
@@ -16,7 +22,7 @@ class Dose:
     Attributes:
         state: where it goes.
         lag: the wait before it starts to.
-        duration: the length of an infusion whose rate the table does not give.
+        duration: the length of an infusion whose rate the table does not give. At 0 the dose enters at once.
         fraction: the share that arrives.
         compartment: take only the rows with this CMT or ADM.
     """
@@ -28,6 +34,9 @@ class Dose:
     fraction: float | str = 1.0
     compartment: int | None = None
 
+    def __post_init__(self) -> None:
+        _refuse_negative(f"The dose into '{self.state}'", lag=self.lag, duration=self.duration)
+
     @property
     def timings(self) -> tuple[Timing, ...]:
         """When it starts, and when an infusion of the model's own duration ends."""
@@ -36,7 +45,7 @@ class Dose:
 
 @dataclass(frozen=True)
 class Effect:
-    """A dose switches something on for a while. The equations read it as `p.<name>`, with the fields of `Acting`.
+    """A dose switches something on for a while. The equations read it as `p.<name>`, with the fields of `EffectState`.
 
     The latest dose whose lag has passed governs; effects do not add up.
 
@@ -60,6 +69,9 @@ class Effect:
     compartment: int | None = None
 
     def __post_init__(self) -> None:
+        _refuse_negative(
+            f"Effect '{self.name}'", lag=self.lag, duration=self.duration, until=self.until, fade=self.fade
+        )
         if self.duration is not None and self.until is not None:
             raise InputError(f"Effect '{self.name}' has both `duration` and `until`. Keep one.")
         if self.per not in ("dose", "cycle"):
@@ -77,7 +89,7 @@ class Effect:
         return ((self.lag,), full, (*full, self.fade)) if self.fade else ((self.lag,), full)
 
 
-class Acting(NamedTuple):
+class EffectState(NamedTuple):
     """An `Effect` as the equations see it. All is 0 before the first dose."""
 
     level: Any

@@ -13,11 +13,11 @@ from il7jax._model.dosing import Dose, Effect
 from il7jax._model.outputs import Output
 from il7jax._model.parameter import Parameter
 from il7jax._model.scales import UNBOUNDED
+from il7jax._model.solvers import Solver, check_solver
 
 StateFunction = Callable[[Any], Mapping[str, Any]]
 SAMPLING = "sampling"
 """In place of a number of nodes: importance sampling."""
-SOLVERS = ("auto", "exponential", "adaptive", "stiff")
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,8 @@ class Equilibrium:
     """Start where the untreated equations are at rest. Parameters with no such state have zero likelihood.
 
     Attributes:
-        guess: a function of `p` that gives states near it, for Newton's method. Linear equations need none.
+        guess: a function of `p` that gives states near it, for Newton's method. Without one, the search follows the
+            equations towards rest. Give one where there are several such states.
         positive: whether no state may be negative.
     """
 
@@ -55,10 +56,11 @@ class Model:
         regressors: numeric columns that the functions read directly.
         derived: functions of `p` to report with intervals.
         starts: a function of the cohort and the declared starts that gives better ones.
-        solver: "exponential", "adaptive", "stiff", or "auto" for exponential wherever that is exact.
+        solver: "exponential", "adaptive", "stiff", a diffrax solver, or "auto" for exponential wherever that is exact.
         step: the exponential solver's step where the rates change between two events.
         nodes: quadrature nodes for each random effect, if the usual default is too few; or "sampling".
-        scaling: a parameter to which all states and outputs are proportional. It saves solves, and is checked.
+        scaling: a parameter to which all states and outputs are proportional. It saves solves where the equations
+            prove it, and is ignored elsewhere.
         first_cycle: fit only each patient's first cycle, unless told otherwise.
         schema: what its tables look like, if more is known than the outputs' names.
     """
@@ -77,7 +79,7 @@ class Model:
     regressors: Sequence[str] = ()
     derived: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict)
     starts: Callable[[Cohort, Mapping[str, float]], Mapping[str, float]] | None = None
-    solver: str = "auto"
+    solver: Solver = "auto"
     step: float | None = None
     nodes: int | str | None = None
     scaling: str | None = None
@@ -87,8 +89,7 @@ class Model:
     def __post_init__(self) -> None:
         _check_lists(self)
         _check_names(self)
-        if self.solver not in SOLVERS:
-            raise unknown("solver", self.solver, SOLVERS)
+        check_solver(self.solver)
         if isinstance(self.origin, str) and self.origin != "first":
             raise InputError(f"Model '{self.name}': `origin` is a time or 'first'; got {self.origin!r}.")
         if self.step is not None and not self.step > 0:
@@ -147,7 +148,7 @@ def _check_names(model: Model) -> None:
             raise unknown("parameter for a random effect or covariate:", name, scales)
         if scales[name] not in UNBOUNDED:
             raise InputError(f"'{name}' needs a log, logit or plain scale to take a random effect or a covariate.")
-    named = [model.scaling]
+    named: list[str | None] = []
     for dose in model.doses:
         named += [term for term in chain(*dose.timings) if isinstance(term, str)]
         if isinstance(dose, Dose):

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from il7jax._errors import InputError, unknown
+from il7jax._model.priors import Prior, checked_prior
 from il7jax._model.scales import SCALES
 
 
@@ -16,7 +17,8 @@ class Parameter:
         name: how equations, options and tables refer to it.
         start: where a fit starts, on the natural scale. Without it, the prior's centre.
         scale: "log" (positive), "logit" (between 0 and 1), "plain", or "nonnegative" (may end at 0).
-        prior: the mean and sd of a normal prior, on the log or logit scale if the parameter has one.
+        prior: the mean and sd of a normal prior, on the log or logit scale if the parameter has one. Or, on the
+            natural scale, ("half-normal", sd), ("half-cauchy", scale) or ("uniform", low, high).
         fixed: held at `start` unless a fit frees it.
         smooth: False if the likelihood has kinks in it, so that it may be fixed or profiled but not estimated.
         unit: for tables and figures.
@@ -26,7 +28,7 @@ class Parameter:
     start: float | None = None
     _: KW_ONLY
     scale: str = "log"
-    prior: tuple[float, float] | None = None
+    prior: Prior | None = None
     fixed: bool = False
     smooth: bool = True
     unit: str = ""
@@ -53,13 +55,3 @@ class Parameter:
         if not (math.isfinite(number) and scale.allows(number)):
             raise InputError(f"'{self.name}' must be {scale.domain}, on its natural scale; got {value}.")
         return number
-
-
-def checked_prior(name: str, prior: Any) -> tuple[float, float]:
-    try:
-        mean, sd = map(float, prior)
-    except (TypeError, ValueError):
-        mean = sd = math.nan
-    if not (math.isfinite(mean) and 0 < sd < math.inf):
-        raise InputError(f"The prior of '{name}' must be a mean and a positive sd, such as (0, 1); got {prior}.")
-    return mean, sd

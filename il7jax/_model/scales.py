@@ -11,24 +11,28 @@ from typing import Any
 
 import numpy as np
 
-Map = Callable[[Any], Any]
+Map = Callable[..., Any]
+"""It takes values, and then optionally their array namespace, which is NumPy by default."""
 
 
 @dataclass(frozen=True)
 class Scale:
-    """Attributes:
-    natural: from the working value, in the array namespace given second.
-    working: from the natural value.
-    normal: from the working value: the normal value and its first two derivatives.
-    from_normal: the natural value of a normal one.
-    slope: d natural / d normal, at a natural value.
-    allows: whether a natural value is valid, which `domain` says in words.
-    bounds: those of the working value.
+    """The maps between the faces of one kind of parameter.
+
+    Attributes:
+        natural: from the working value.
+        working: from the natural value.
+        normal: from the working value: the normal value and its first two derivatives.
+        from_normal: the natural value of a normal one.
+        slope: d natural / d normal, at a natural value.
+        allows: whether a natural value is valid, which `domain` says in words.
+        bounds: those of the working value.
     """
 
-    natural: Callable[[Any, Any], Any]
+    name: str
+    natural: Map
     working: Map
-    normal: Callable[[float], tuple[float, float, float]]
+    normal: Map
     from_normal: Map
     slope: Map
     allows: Callable[[float], bool]
@@ -36,59 +40,90 @@ class Scale:
     bounds: tuple[float, float] = (-np.inf, np.inf)
 
 
-def _same(x: Any, _: Any = None) -> Any:
+def _same(x: Any, xp: Any = np) -> Any:
     return x
 
 
-def _unchanged(x: float) -> tuple[float, float, float]:
+def _one(x: Any, xp: Any = np) -> Any:
+    return xp.ones_like(x)
+
+
+def _unchanged(x: Any, xp: Any = np) -> tuple[Any, float, float]:
     return x, 1.0, 0.0
+
+
+def _exp(x: Any, xp: Any = np) -> Any:
+    return xp.exp(x)
 
 
 def _expit(x: Any, xp: Any = np) -> Any:
     return 1 / (1 + xp.exp(-x))
 
 
-SCALES = {
-    "plain": Scale(_same, _same, _unchanged, _same, np.ones_like, lambda v: True, "a finite number"),
-    "log": Scale(lambda x, xp: xp.exp(x), np.log, _unchanged, np.exp, _same, lambda v: v > 0, "above 0"),
-    "logit": Scale(
-        _expit,
-        lambda v: np.log(v / (1 - v)),
-        _unchanged,
-        _expit,
-        lambda v: v * (1 - v),
-        lambda v: 0 < v < 1,
-        "between 0 and 1",
+_ALL = (
+    Scale(
+        "plain",
+        natural=_same,
+        working=_same,
+        normal=_unchanged,
+        from_normal=_same,
+        slope=_one,
+        allows=lambda value: True,
+        domain="a finite number",
     ),
-    "nonnegative": Scale(
-        lambda x, xp: x * x,
-        np.sqrt,
-        lambda x: (x * x, 2 * x, 2.0),
-        lambda r: np.maximum(r, 0.0),
-        np.ones_like,
-        lambda v: v >= 0,
-        "0 or more",
-        (0.0, np.inf),
+    Scale(
+        "log",
+        natural=_exp,
+        working=lambda value, xp=np: xp.log(value),
+        normal=_unchanged,
+        from_normal=_exp,
+        slope=_same,
+        allows=lambda value: value > 0,
+        domain="above 0",
     ),
-    "sd": Scale(
-        _same,
-        _same,
-        lambda x: (np.log(x), 1 / x, -1 / x**2),
-        np.exp,
-        _same,
-        lambda v: v >= 0,
-        "0 or more",
-        (0.0, np.inf),
+    Scale(
+        "logit",
+        natural=_expit,
+        working=lambda value, xp=np: xp.log(value / (1 - value)),
+        normal=_unchanged,
+        from_normal=_expit,
+        slope=lambda value, xp=np: value * (1 - value),
+        allows=lambda value: 0 < value < 1,
+        domain="between 0 and 1",
     ),
-    "correlation": Scale(
-        lambda x, xp: xp.sin(x),
-        np.arcsin,
-        lambda x: (np.arctanh(np.sin(x)), 1 / np.cos(x), np.sin(x) / np.cos(x) ** 2),
-        np.tanh,
-        lambda v: 1 - v * v,
-        lambda v: -1 <= v <= 1,
-        "from -1 to 1",
-        (-np.pi / 2, np.pi / 2),
+    Scale(
+        "nonnegative",
+        natural=lambda x, xp=np: x * x,
+        working=lambda value, xp=np: xp.sqrt(value),
+        normal=lambda x, xp=np: (x * x, 2 * x, 2.0),
+        from_normal=lambda normal, xp=np: xp.maximum(normal, 0.0),
+        slope=_one,
+        allows=lambda value: value >= 0,
+        domain="0 or more",
+        bounds=(0.0, np.inf),
     ),
-}
+    Scale(
+        "sd",
+        natural=_same,
+        working=_same,
+        normal=lambda x, xp=np: (xp.log(x), 1 / x, -1 / x**2),
+        from_normal=_exp,
+        slope=_same,
+        allows=lambda value: value >= 0,
+        domain="0 or more",
+        bounds=(0.0, np.inf),
+    ),
+    Scale(
+        "correlation",
+        natural=lambda x, xp=np: xp.sin(x),
+        working=lambda value, xp=np: xp.arcsin(value),
+        normal=lambda x, xp=np: (xp.arctanh(xp.sin(x)), 1 / xp.cos(x), xp.sin(x) / xp.cos(x) ** 2),
+        from_normal=lambda normal, xp=np: xp.tanh(normal),
+        slope=lambda value, xp=np: 1 - value * value,
+        allows=lambda value: -1 <= value <= 1,
+        domain="from -1 to 1",
+        bounds=(-np.pi / 2, np.pi / 2),
+    ),
+)
+SCALES = {scale.name: scale for scale in _ALL}
 UNBOUNDED = ("log", "logit", "plain")

@@ -1,9 +1,8 @@
 """A model made ready for the engine: one flat vector of parameters, and pure functions of scalars."""
 
-import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from itertools import chain, combinations
+from itertools import chain
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,42 +11,63 @@ from jaxtyping import Float
 
 from il7jax._errors import InputError
 from il7jax._model.covariates import Term
-from il7jax._model.dosing import Acting, Dose, Effect
+from il7jax._model.dosing import Dose, Effect, EffectState
 from il7jax._model.model import Equilibrium, Model, random_blocks
-from il7jax._model.outputs import error_parameters
+from il7jax._model.outputs import error_parameters, observation_of
 from il7jax._model.parameter import Parameter
+from il7jax._model.population import Population
 from il7jax._model.scales import SCALES
-from il7jax._model.tracing import Digested, Names, Traced, by_state, scalar
+from il7jax._model.tracing import Names, Traced, by_state, scalar
+from il7jax._runtime.fingerprint import Fingerprinted, fingerprint
 
 Scalars = tuple[Any, ...]
 """Separate scalars, not one vector: `vmap` then batches only those that differ between nodes."""
+_HOST_ONLY = ("model", "parameters", "outputs", "terms")
+"""These hold starts, priors, labels and Python functions, none of which should cause a compilation."""
 
 
-class System(Digested):
-    """Attributes:
-    parameters: all of them, in the order of every vector `x`: structural, covariates, random effects, errors.
-    effects: the parameters with a random effect, in the order of every vector `z`. A scaling one comes last.
-    rhs: `(t, y, p, covariates, acting)` to the derivatives, where `p` holds a patient's natural values.
-    observe: `(y, p, covariates)` to the outputs.
-    initial: `(p, covariates)` to the first state, or to the guess of the equilibrium.
-    digest: equal for two systems only if they compute the same.
+class System(Fingerprinted):
+    """A model's functions, traced, with the layout of its parameters.
+
+    Attributes:
+        parameters: all of them, in the order of every vector `x`: structural, covariates, random effects, errors.
+        structural: how many of them the model's functions can read.
+        covariates: for each term, the parameter that it shifts (None for a regressor) and its own name.
+        errors: for each output, the indices of its error's parameters.
+        rhs: `(t, y, p, covariates, effects)` to the derivatives, where `p` holds a patient's natural values.
+        observe: `(y, p, covariates)` to the outputs.
+        initial: `(p, covariates)` to the first state, or to the guess of the equilibrium.
+        for_kernels: the same system without the attributes in `_HOST_ONLY`. Compiled code gets only this one.
+        digest: the fingerprint of every attribute of `for_kernels`, and so of all that compiled code can read.
     """
 
     def __init__(self, model: Model, terms: Sequence[Term] = ()) -> None:
-        self.model, self.terms, self.outputs = model, tuple(terms), tuple(model.outputs)
-        self.inputs = tuple(dose for dose in model.doses if isinstance(dose, Dose))
-        self.switches = tuple(dose for dose in model.doses if isinstance(dose, Effect))
-        self.blocks = [
-            sorted(block, key=lambda name: name == model.scaling)
-            for block in sorted(random_blocks(model), key=lambda block: model.scaling in block)
-        ]
-        self.effects = tuple(chain(*self.blocks))
+        self.model = model
+        self.terms = tuple(terms)
+        self.outputs = tuple(model.outputs)
+        self.states = tuple(model.states)
+        self.step = model.step
+        self.scaling = model.scaling
+        self.at_rest = isinstance(model.initial, Equilibrium)
+        self.positive_rest = isinstance(model.initial, Equilibrium) and model.initial.positive
+        self.guessed_rest = isinstance(model.initial, Equilibrium) and model.initial.guess is not None
+        self.covariates = tuple((term.parameter, term.name) for term in terms)
+        self.observations = tuple(observation_of(output) for output in model.outputs)
+        self.doses = tuple(dose for dose in model.doses if isinstance(dose, Dose))
+        self.dose_effects = tuple(dose for dose in model.doses if isinstance(dose, Effect))
+        self.population = _population(model)
+        self.random_effects = self.population.names
         self.structural, self.parameters = self._list_parameters()
         self.names = tuple(parameter.name for parameter in self.parameters)
-        self.index = {name: place for place, name in enumerate(self.names)}
+        self.index = {name: number for number, name in enumerate(self.names)}
         self.scales = tuple(SCALES[parameter.scale] for parameter in self.parameters)
+        self.scale_names = tuple(scale.name for scale in self.scales)
         self.errors = tuple(tuple(self.index[name] for name in error_parameters(output)) for output in self.outputs)
-        self._trace()
+        self.rhs, self.observe, self.initial = self._traced()
+        readable = {name: value for name, value in vars(self).items() if name not in _HOST_ONLY}
+        self.digest = fingerprint(readable)
+        self.for_kernels = object.__new__(System)
+        vars(self.for_kernels).update(readable, digest=self.digest, for_kernels=self.for_kernels)
 
     def __reduce__(self) -> tuple:
         return System, (self.model, self.terms)
@@ -56,61 +76,37 @@ class System(Digested):
         return np.array([scale.working(values[name]) for name, scale in zip(self.names, self.scales, strict=True)])
 
     def natural(self, x: Float[np.ndarray, " parameters"]) -> dict[str, float]:
-        return {name: float(self.scales[place].natural(x[place], np)) for name, place in self.index.items()}
+        return {name: float(self.scales[index].natural(x[index], np)) for name, index in self.index.items()}
 
-    def correlations(self) -> dict[tuple[str, str], str]:
-        """The parameter of each correlated pair.
-
-        Past a block's first effect it is the partial correlation given the earlier ones. These vary freely, whereas
-        plain correlations must form a positive definite matrix.
-        """
-        return {
-            (a, b): f"{'corr' if a == block[0] else 'partial_corr'}_{a}_{b}"
-            for block in self.blocks
-            for a, b in combinations(block, 2)
-        }
-
-    def moot(self, x: Float[np.ndarray, " parameters"]) -> list[int]:
-        """The correlations of random effects whose sd is zero."""
-        vanished = {name for name in self.effects if x[self.index[f"sigma_{name}"]] == 0}
-        return [self.index[name] for pair, name in self.correlations().items() if vanished & set(pair)]
-
-    def factor(self, x: Any, xp: Any = jnp) -> list[dict[int, Any]]:
-        """The non-zero entries of each row of L, where the effects are u = L z for standard normal z."""
-        pairs = self.correlations()
-        rows: list[dict[int, Any]] = []
-        for name in self.effects:
-            row, left = {}, x[self.index[f"sigma_{name}"]]
-            for column, other in enumerate(self.effects):
-                if (other, name) in pairs:
-                    angle = x[self.index[pairs[other, name]]]
-                    row[column], left = left * xp.sin(angle), left * xp.cos(angle)
-            rows.append({**row, len(rows): left})
-        return rows
+    def factor(self, x: Any, xp: Any = jnp) -> Float[Any, "effects effects"]:
+        """L, where the random effects are u = L z for standard normal z."""
+        rows = self.population.factor(x, self.index, xp)
+        return xp.array([[row.get(column, 0.0) for column in range(len(rows))] for row in rows])
 
     def individual(self, x: Any, z: Any, xp: Any = jnp) -> Scalars:
         """A patient's working values: the population's, plus L z."""
-        own = [x[place] for place in range(len(self.names))]
-        for name, row in zip(self.effects, self.factor(x, xp), strict=True):
-            own[self.index[name]] = own[self.index[name]] + sum(entry * z[column] for column, entry in row.items())
-        return tuple(own)
+        values = [x[index] for index in range(len(self.names))]
+        for name, row in zip(self.random_effects, self.population.factor(x, self.index, xp), strict=True):
+            index = self.index[name]
+            values[index] = values[index] + sum(entry * z[column] for column, entry in row.items())
+        return tuple(values)
 
-    def values_of(self, own: Scalars, xp: Any = jnp) -> Callable[[Scalars], Scalars]:
-        """From covariates to the natural values of a patient whose working values are `own`.
+    def values_of(self, individual: Scalars, xp: Any = jnp) -> Callable[[Scalars], Scalars]:
+        """From covariates to the natural values of a patient with these working values.
 
         What no covariate moves is computed here, once, and not at every step.
         """
-        plain = [scale.natural(value, xp) for scale, value in zip(self.scales, own, strict=True)]
+        unshifted = [scale.natural(value, xp) for scale, value in zip(self.scales, individual, strict=True)]
 
         def values(covariates: Scalars) -> Scalars:
             shifted: dict[int, Any] = {}
-            for term, value in zip(self.terms, covariates, strict=True):
-                if term.parameter is not None:
-                    place = self.index[term.parameter]
-                    shifted[place] = shifted.get(place, own[place]) + own[self.index[term.name]] * value
+            for (parameter, coefficient), value in zip(self.covariates, covariates, strict=True):
+                if parameter is not None:
+                    index = self.index[parameter]
+                    shifted[index] = shifted.get(index, individual[index]) + individual[self.index[coefficient]] * value
             return tuple(
-                self.scales[place].natural(shifted[place], xp) if place in shifted else value
-                for place, value in enumerate(plain)
+                self.scales[index].natural(shifted[index], xp) if index in shifted else value
+                for index, value in enumerate(unshifted)
             )
 
         return values
@@ -119,23 +115,29 @@ class System(Digested):
         """A sum of numbers and named parameters, such as a dose's timing."""
         return sum(p[self.index[term]] if isinstance(term, str) else term for term in terms)
 
-    def untreated(self) -> tuple[Acting, ...]:
-        return tuple(Acting(0.0, 0.0, 0.0, 0.0, 0.0) for _ in self.switches)
+    def dispersions(self, predictions: Scalars, p: Scalars) -> Scalars:
+        """That of each output's error, such as its sd."""
+        return tuple(
+            observation.dispersion(prediction, [p[index] for index in errors])
+            for observation, prediction, errors in zip(self.observations, predictions, self.errors, strict=True)
+        )
 
-    def _names_of(self, p: Scalars, covariates: Scalars, acting: Sequence[Acting] = ()) -> Names:
+    def untreated(self) -> tuple[EffectState, ...]:
+        return tuple(EffectState(0.0, 0.0, 0.0, 0.0, 0.0) for _ in self.dose_effects)
+
+    def _names_of(self, p: Scalars, covariates: Scalars, effects: Sequence[EffectState] = ()) -> Names:
         """The `p` that a model's functions are given."""
         values = dict(zip(self.names[: self.structural], p, strict=False))
         values |= {term.name: x for term, x in zip(self.terms, covariates, strict=True) if term.parameter is None}
-        return Names("parameter", values | {s.name: x for s, x in zip(self.switches, acting, strict=False)})
+        values |= {effect.name: state for effect, state in zip(self.dose_effects, effects, strict=False)}
+        return Names("parameter", values)
 
     def _list_parameters(self) -> tuple[int, tuple[Parameter, ...]]:
         added = [Parameter(term.name, 0.0, scale="plain") for term in self.terms if term.parameter is not None]
         added += [Parameter(f"sigma_{name}", scale="sd") for name in chain(*random_blocks(self.model))]
-        added += [Parameter(name, 0.0, scale="correlation") for name in self.correlations().values()]
+        added += [Parameter(name, 0.0, scale="correlation") for name in self.population.correlations.values()]
         for output in self.outputs:
-            # Either part of a combined error may vanish.
-            scale = "sd" if output.error == "combined" else "log"
-            added += [Parameter(name, scale=scale) for name in error_parameters(output)]
+            added += [Parameter(name, scale=scale) for name, scale in error_parameters(output).items()]
         names = [parameter.name for parameter in added]
         if twice := [name for name in names if names.count(name) > 1]:
             raise InputError(
@@ -149,11 +151,13 @@ class System(Digested):
                 raise InputError(f"Parameter '{parameter.name}' needs a start or a prior: Parameter(name, 1.0).")
         return len(declared), (*declared.values(), *added)
 
-    def _trace(self) -> None:
-        model, states = self.model, self.model.states
-        y, p, covariates = (0.0,) * len(states), (0.0,) * len(self.names), (0.0,) * len(self.terms)
+    def _traced(self) -> tuple[Traced, Traced, Traced]:
+        model, states = self.model, self.states
+        y = (0.0,) * len(states)
+        p = (0.0,) * len(self.names)
+        covariates = (0.0,) * len(self.terms)
         initial = model.initial.guess if isinstance(model.initial, Equilibrium) else model.initial
-        default = 1.0 if isinstance(model.initial, Equilibrium) else 0.0
+        default = 1.0 if self.at_rest else 0.0
 
         def named(y: Scalars) -> Names:
             return Names("state", dict(zip(states, y, strict=True)))
@@ -168,15 +172,14 @@ class System(Digested):
             return by_state(initial(self._names_of(*known)) if initial else {}, states, default)
 
         of = f"of model '{model.name}'"
-        self.rhs = Traced(rhs, (0.0, y, p, covariates, self.untreated()), f"the equations {of}", model.equations)
-        self.observe = Traced(observe, (y, p, covariates), f"the outputs {of}")
-        self.initial = Traced(first, (p, covariates), f"the initial state {of}")
-        described = (
-            [function.digest for function in (self.rhs, self.observe, self.initial)],
-            [(parameter.name, parameter.scale) for parameter in self.parameters],
-            [(output.error, output.power) for output in self.outputs],
-            [(term.parameter, term.name) for term in self.terms],
-            (list(states), self.blocks, self.inputs, self.switches, model.scaling),
-            model.initial.positive if isinstance(model.initial, Equilibrium) else None,
+        return (
+            Traced(rhs, (0.0, y, p, covariates, self.untreated()), f"the equations {of}"),
+            Traced(observe, (y, p, covariates), f"the outputs {of}"),
+            Traced(first, (p, covariates), f"the initial state {of}"),
         )
-        self.digest = hashlib.sha256(repr(described).encode()).hexdigest()
+
+
+def _population(model: Model) -> Population:
+    """A scaling parameter comes last, so that the nodes which differ in it alone can share a solve."""
+    blocks = sorted(random_blocks(model), key=lambda block: model.scaling in block)
+    return Population(tuple(tuple(sorted(block, key=lambda name: name == model.scaling)) for block in blocks))

@@ -1,8 +1,5 @@
 """A model's Python functions, traced once into pure functions of scalars, with mistakes put in the user's terms."""
 
-import hashlib
-import inspect
-import re
 import traceback
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -11,9 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, subjaxprs
 
 from il7jax._errors import InputError, unknown
+from il7jax._runtime.fingerprint import Fingerprinted, fingerprint
 
 
 class Names:
@@ -33,45 +31,30 @@ class Names:
         return self[name if name in self.__values else name.removesuffix("_")]
 
 
-class Digested:
-    """Equal to another, and described by its repr, through a `digest` of all that it computes."""
-
-    digest: str
-
-    def __hash__(self) -> int:
-        return hash(self.digest)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Digested) and self.digest == other.digest
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.digest})"
-
-
-class Traced(Digested):
+class Traced(Fingerprinted):
     """A function frozen at the moment of tracing, so that `digest` always describes the code that runs.
 
     The digest covers the operations and their constants. It therefore changes with a global, a closure or a helper
     in another file, none of which the function's source would show.
     """
 
-    def __init__(self, function: Callable[..., Sequence[Any]], example: tuple, what: str, source: Any = None) -> None:
+    def __init__(self, function: Callable[..., Sequence[Any]], example: tuple, what: str) -> None:
         def flat(*leaves: Any) -> Sequence[Any]:
             return function(*jax.tree.unflatten(structure, leaves))
 
         leaves, structure = jax.tree.flatten(example)
+        zeros = [np.float64(0)] * len(leaves)
         try:
             with jax.enable_x64(True):
-                self._jaxpr = jax.make_jaxpr(flat)(*(np.float64(0) for _ in leaves))
+                self.jaxpr = jax.make_jaxpr(flat)(*zeros)
+                derivatives = _custom_derivatives(self.jaxpr, zeros)
         except Exception as error:
             raise InputError(f"In {what}{_line(error)}: {_explained(error)}") from error
-        text = re.sub(r" at 0x[0-9a-f]+", "", str(self._jaxpr)) + _source(source)
-        constants = b"".join(np.asarray(constant).tobytes() for constant in self._jaxpr.consts)
-        self.digest = hashlib.sha256(text.encode() + constants).hexdigest()
+        self.digest = fingerprint((self.jaxpr, derivatives))
 
     def __call__(self, *arguments: Any) -> tuple:
         leaves = [jnp.asarray(leaf, jnp.float64) for leaf in jax.tree.leaves(arguments)]
-        return tuple(jnp.asarray(value) for value in jaxpr_as_fun(self._jaxpr)(*leaves))
+        return tuple(jnp.asarray(value) for value in jaxpr_as_fun(self.jaxpr)(*leaves))
 
 
 def scalar(value: Any, name: str) -> Any:
@@ -112,9 +95,17 @@ def _line(error: Exception) -> str:
     return f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
 
 
-def _source(function: Any) -> str:
-    """The whole file, which holds any custom derivative rules; a trace does not show those."""
-    try:
-        return Path(inspect.getfile(function)).read_text(errors="replace")
-    except (TypeError, OSError):
-        return ""
+def _custom_derivatives(traced: ClosedJaxpr, at: list) -> ClosedJaxpr | None:
+    """The traced second derivative, if the function has rules of its own, which its own trace does not show."""
+    if not any(name.startswith("custom_") for name in primitive_names(traced.jaxpr)):
+        return None
+
+    def derived(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *values: jax.jvp(function, values, values)
+
+    return jax.make_jaxpr(derived(derived(jaxpr_as_fun(traced))))(*at)
+
+
+def primitive_names(jaxpr: Jaxpr) -> set[str]:
+    """Those of its operations, at any depth."""
+    return {equation.primitive.name for equation in jaxpr.eqns}.union(*map(primitive_names, subjaxprs(jaxpr)))

@@ -1,98 +1,98 @@
-"""One step of each method, as a pure function that runs under jit."""
+"""The direction and length of one step."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-MEMORY = 8
-"""The secant pairs that a step takes."""
+Vector = Float[Array, " active"]
+Square = Float[Array, "active active"]
+Secants = Float[Array, "memory 2 active"]
+"""Pairs of a step s and the fall y in the gradient that came with it, the latest last. A zero pair does nothing."""
 
 
-class Room(NamedTuple):
+class StepLimits(NamedTuple):
     """Which parameters move, and how far each may go in one step."""
 
-    moving: Bool[np.ndarray, " active"]
-    down: Float[np.ndarray, " active"]
-    up: Float[np.ndarray, " active"]
+    moving: Bool[Array, " active"]
+    down: Vector
+    up: Vector
 
 
-class Proposal(NamedTuple):
-    """Attributes:
-    rdm: Uᵀ G⁻¹ U / p, the squared distance to the maximum in posterior sds, for each parameter.
-    gain: the rise in L^P that the quadratic model expects of `step`.
-    flattest: G's lowest eigenvalue once its diagonal is scaled to 1.
-    curvature: G, after the secant corrections.
+class Step(NamedTuple):
+    """A proposed step, for the gradient U and the curvature G.
+
+    Attributes:
+        gain: the rise that the quadratic model expects of `move`.
+        undamped: G⁻¹ U.
+        rdm: Uᵀ G⁻¹ U / p, the squared distance to the maximum in posterior sds, for each parameter.
+        flattest: G's lowest eigenvalue once its diagonal is scaled to 1.
     """
 
-    step: Float[Any, " active"]
-    undamped: Float[Any, " active"]
-    rdm: Float[Any, ""]
-    gain: Float[Any, ""]
-    flattest: Float[Any, ""]
-    curvature: Float[Any, "active active"]
+    move: Vector
+    gain: Float[Array, ""]
+    undamped: Vector
+    rdm: Float[Array, ""]
+    flattest: Float[Array, ""]
 
 
-def damped_step(
-    _: None,
-    curvature: Float[Array, "active active"],
-    gradient: Float[Array, " active"],
-    secants: Float[Array, "memory 2 active"],
-    room: Room,
-    damping: Any,
-) -> Proposal:
-    """The Marquardt step (G + damping diag G)⁻¹ U: an RVS step if G is the scores' variance, Newton's if the Hessian.
+def corrected(curvature: Square, secants: Secants) -> Square:
+    """By the BFGS formula for each pair: G + y yᵀ / sᵀy - G s sᵀG / sᵀG s."""
 
-    G is first corrected by the BFGS formula for each recent pair of a step and the fall in the score that came with
-    it (zero pairs do nothing). Negative eigenvalues count by their size, so the step always leads uphill.
-    """
-
-    def corrected(curvature: Any, secant: Any) -> tuple[Any, None]:
+    def update(curvature: Square, secant: Any) -> tuple[Square, None]:
         step, fall = secant
         pushed = curvature @ step
         usable = (step @ pushed > 0) & (step @ fall > 0.1 * step @ pushed)
-        update = jnp.outer(fall, fall) / (step @ fall) - jnp.outer(pushed, pushed) / (step @ pushed)
-        return jnp.where(usable, curvature + update, curvature), None
+        change = jnp.outer(fall, fall) / (step @ fall) - jnp.outer(pushed, pushed) / (step @ pushed)
+        return jnp.where(usable, curvature + change, curvature), None
 
-    curvature = lax.scan(corrected, curvature, secants)[0]
+    return lax.scan(update, curvature, secants)[0]
+
+
+def damped_step(curvature: Square, gradient: Vector, limits: StepLimits, damping: Any) -> Step:
+    """The Marquardt step (G + damping diag G)⁻¹ U: an RVS step if G is the scores' variance, Newton's if the Hessian.
+
+    Negative eigenvalues count by their size, so the step always leads uphill.
+    """
     diagonal = jnp.abs(jnp.diag(curvature))
     scale = jnp.where(diagonal > 0, diagonal, 1.0) ** -0.5
-    slope = jnp.where(room.moving, gradient, 0.0)
+    slope = jnp.where(limits.moving, gradient, 0.0)
+    values, axes = jnp.linalg.eigh(_restricted(curvature * scale * scale[:, None], limits.moving))
+    sizes = jnp.maximum(jnp.abs(values), 1e-12)
+    along = axes.T @ (slope * scale)
+    unlimited = jnp.where(limits.moving, scale * (axes @ (along / (sizes + damping))), 0.0)
 
-    def restricted(matrix: Any, keep: Any) -> Any:
-        return jnp.where(keep & keep[:, None], matrix, jnp.eye(len(keep)))
-
-    values, axes = jnp.linalg.eigh(restricted(curvature * scale * scale[:, None], room.moving))
-    sizes, along = jnp.maximum(jnp.abs(values), 1e-12), axes.T @ (slope * scale)
-    free = jnp.where(room.moving, scale * (axes @ (along / (sizes + damping))), 0.0)
     # A parameter that would overshoot stops at its limit, and the others make the best of that.
-    step, damped = jnp.clip(free, room.down, room.up), (axes * (sizes + damping)) @ axes.T
-    rest = room.moving & (step == free)
-    stopped = jnp.where(rest, 0.0, step / scale)
-    others = jnp.linalg.solve(restricted(damped, rest), jnp.where(rest, slope * scale - damped @ stopped, 0.0))
+    clipped = jnp.clip(unlimited, limits.down, limits.up)
+    rest = limits.moving & (clipped == unlimited)
+    stopped = jnp.where(rest, 0.0, clipped / scale)
+    damped = (axes * (sizes + damping)) @ axes.T
+    others = jnp.linalg.solve(_restricted(damped, rest), jnp.where(rest, slope * scale - damped @ stopped, 0.0))
 
-    def gain(step: Any) -> Any:
-        return slope @ step - 0.5 * sizes @ (axes.T @ (step / scale)) ** 2
+    def gain(move: Vector) -> Any:
+        return slope @ move - 0.5 * sizes @ (axes.T @ (move / scale)) ** 2
 
-    adjusted, shortened = within(scale * (stopped + jnp.where(rest, others, 0.0)), room), within(free, room)
-    step = jnp.where(gain(adjusted) > gain(shortened), adjusted, shortened)
-    rdm = (along**2 / sizes).sum() / jnp.maximum(room.moving.sum(), 1)
-    return Proposal(step, scale * (axes @ (along / sizes)), rdm, gain(step), values[0], curvature)
-
-
-def within(step: Float[Array, " active"], room: Room) -> Float[Array, " active"]:
-    """The step, shortened until it fits the room."""
-    return step / jnp.maximum(1.0, jnp.where(step == 0, 0.0, step / jnp.where(step > 0, room.up, room.down)).max())
+    adjusted = within(scale * (stopped + jnp.where(rest, others, 0.0)), limits)
+    shortened = within(unlimited, limits)
+    move = jnp.where(gain(adjusted) > gain(shortened), adjusted, shortened)
+    rdm = (along**2 / sizes).sum() / jnp.maximum(limits.moving.sum(), 1)
+    return Step(move, gain(move), scale * (axes @ (along / sizes)), rdm, values[0])
 
 
-def lbfgs_step(
-    _: None, state: Any, position: Any, gradient: Any, whitening: Any, room: Room
-) -> tuple[Float[Array, " active"], Any]:
-    """optax's L-BFGS direction in the coordinates x = whitening w, and its next state. Start from a state of None."""
-    import optax  # slow to import, and seldom needed
+def lbfgs_move(first_guess: Square, secants: Secants, gradient: Vector, limits: StepLimits) -> Vector:
+    """The L-BFGS step. The first guess of the curvature is rescaled to the latest pair, and corrected by each."""
+    step, fall = secants[-1]
+    rescaled = first_guess * jnp.where(step @ fall > 0, step @ fall / (step @ first_guess @ step), 1.0)
+    curvature = _restricted(corrected(rescaled, secants * limits.moving), limits.moving)
+    return within(jnp.linalg.solve(curvature, jnp.where(limits.moving, gradient, 0.0)), limits)
 
-    method = optax.scale_by_lbfgs(memory_size=30)
-    direction, state = method.update(-whitening.T @ gradient, state or method.init(position), position)
-    return within(jnp.where(room.moving, -whitening @ direction, 0.0), room), state
+
+def within(move: Vector, limits: StepLimits) -> Vector:
+    """The move, shortened until it fits the limits."""
+    excess = jnp.where(move == 0, 0.0, move / jnp.where(move > 0, limits.up, limits.down))
+    return move / jnp.maximum(1.0, excess.max())
+
+
+def _restricted(matrix: Square, keep: Any) -> Square:
+    return jnp.where(keep & keep[:, None], matrix, jnp.eye(len(keep)))

@@ -49,9 +49,11 @@ def about(given: Parameters, subject: str, individual: bool, synthetic: bool = F
 
 
 def is_uncertain(given: Parameters) -> bool:
-    return given.fit is not None and not given.fit.covariance.empty
+    return bool(given.drawn)
 
 
 def fit_warnings(given: Parameters) -> list[str]:
     failed = given.fit is not None and not given.fit.converged
-    return ["The fit did not converge, so nothing here can be relied on."] * failed
+    doubted = given.posterior is not None and not given.posterior.reliable
+    warnings = ["The fit did not converge, so nothing here can be relied on."] * failed
+    return warnings + ["The posterior's own diagnostics call its draws unreliable, and so is what follows."] * doubted

@@ -22,7 +22,7 @@ from il7jax._results.result import Result
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison(Result):
+class ProtocolComparison(Result):
     """Attributes:
     table: `injections`, `cycles`, `days_under` the target and `median_cd4`, by protocol.
     trajectories: `protocol`, `day` and `cd4`, with `check` and `injection` marking the days that have one.
@@ -68,7 +68,7 @@ def protocols(
     patient: str | None = None,
     device: str = "auto",
     **rules: Any,
-) -> Comparison:
+) -> ProtocolComparison:
     """Injections, cycles, days under the target and median CD4 count of one patient under each protocol.
 
     Args:
@@ -88,7 +88,7 @@ def protocols(
     history = untreated(system)
 
     def solve(values: dict[str, float]) -> list[Outcome]:
-        simulator = Simulator(given, system, values, history, device)
+        simulator = Simulator(given, system, history, device)
         person = one_patient(given, system, values, patient)
         return [simulator.trace(protocol, person) for protocol in chosen]
 
@@ -104,12 +104,12 @@ def protocols(
     curves = [_trajectory(*pair, history.today) for pair in zip(chosen, outcomes, strict=True)]
     subject = "the average patient" if patient is None else f"patient {patient}"
     subject += f" with {', '.join(f'{name} = {value}' for name, value in fix.items())}" if fix else ""
-    return Comparison(
+    return ProtocolComparison(
         table.astype({"injections": int, "cycles": int}),
         pd.concat(curves, ignore_index=True),
         chosen,
         flags,
-        about(given, subject, patient is not None or bool(set(fix or ()) & set(system.effects)), drawn=False),
+        about(given, subject, patient is not None or bool(set(fix or ()) & set(system.random_effects)), drawn=False),
         [*fit_warnings(given), *warnings],
     )
 

@@ -1,24 +1,23 @@
 """One patient through a protocol, a piece at a time. The kernels map these functions over patients."""
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from il7jax._model.outputs import error_sd, transform
+from il7jax._model.observations import Observation
 from il7jax._model.system import Scalars
 from il7jax._protocols.parabola import Piece
 from il7jax._solve.advance import State, Values, advance, begin
-from il7jax._solve.rows import Scheme, Trigger
+from il7jax._solve.rows import Trigger
+from il7jax._solve.spec import SolveSpec
+from il7jax._solve.timing import sets_off, waits
 
 SAME_TIME = 1e-6
 _FIRST_PIECE, _LONGEST_PIECE = 0.15, 2.0  # in the model's steps
-_SOURCES = [Path(__file__).with_name(name).read_bytes() for name in ("course.py", "parabola.py")]
 
 
 @dataclass(frozen=True)
@@ -29,14 +28,16 @@ class Setup:
         output: the place of the CD4 count among the model's outputs.
         capacity: the pieces of a trajectory that there is room for.
         traced: whether the trajectory is returned.
-        source: a hash of the code that the kernels call, which the disk cache would not see otherwise.
     """
 
-    scheme: Scheme
+    spec: SolveSpec
     output: int
     capacity: int = 0
     traced: bool = False
-    source: str = hashlib.sha256(b"".join(_SOURCES)).hexdigest()
+
+    @property
+    def observation(self) -> Observation:
+        return self.spec.system.observations[self.output]
 
 
 class Slot(NamedTuple):
@@ -99,21 +100,20 @@ class Course(NamedTuple):
     overtaken: Any
 
 
-def start(setup: Setup, rules: Rules, own: Scalars, covariates: Scalars) -> Course:
+def start(setup: Setup, rules: Rules, individual: Scalars, covariates: Scalars) -> Course:
     """The untreated patient whose working values are `own`."""
-    system = setup.scheme.system
-    values = system.values_of(own)
-    state = begin(setup.scheme, values, rules.origin, covariates)
+    system = setup.spec.system
+    values = system.values_of(individual)
+    state = begin(setup.spec, values, rules.origin, covariates)
     count = system.observe(state.y, values(covariates), covariates)[setup.output]
     course = Course(state, count, 0, state.triggers, 0, (-jnp.inf,) * len(rules.waits), rules.origin, 0, 0, 0)
     return jax.tree.map(lambda a: jnp.asarray(a, jnp.float64), course)._replace(head=jnp.asarray(0, jnp.int32))
 
 
-def reading(setup: Setup, values: Values, course: Course) -> tuple[Any, Any]:
-    """The mean and sd of a measured count, on the scale on which it is normal."""
-    system, p = setup.scheme.system, values(course.state.covariates)
-    output, errors = system.outputs[setup.output], [p[place] for place in system.errors[setup.output]]
-    return transform(output, course.count, jnp), error_sd(output, course.count, errors)
+def count_and_dispersion(setup: Setup, values: Values, course: Course) -> tuple[Any, Any]:
+    """The true count now, and the dispersion of a measured one."""
+    system, p = setup.spec.system, values(course.state.covariates)
+    return course.count, setup.observation.dispersion(course.count, [p[index] for index in system.errors[setup.output]])
 
 
 def allowed(rules: Rules, course: Course) -> Any:
@@ -143,10 +143,10 @@ def _give(setup: Setup, course: Course, slot: Slot, goes: Any) -> Course:
     opens = given & (slot.rank == 1)
     dose = Trigger(slot.amount, slot.rank, course.cycle + opens, state.time)
     pending, overtaken = [], course.overtaken
-    for effect, waiting in zip(setup.scheme.system.switches, course.pending, strict=True):
-        sets_off = opens if effect.per == "cycle" else given
-        pending.append(pick(sets_off, dose, waiting))
-        overtaken = jnp.where(sets_off & (waiting.amount > 0), 1.0, overtaken)
+    for effect, waiting in zip(setup.spec.system.dose_effects, course.pending, strict=True):
+        anew = given & sets_off(effect, opens)
+        pending.append(pick(anew, dose, waiting))
+        overtaken = jnp.where(anew & (waiting.amount > 0), 1.0, overtaken)
     changes = zip(slot.covariates, state.covariates, strict=True)
     return course._replace(
         state=state._replace(covariates=tuple(jnp.where(goes & ~jnp.isnan(new), new, old) for new, old in changes)),
@@ -160,10 +160,10 @@ def _give(setup: Setup, course: Course, slot: Slot, goes: Any) -> Course:
 
 
 def _start_effects(setup: Setup, values: Values, course: Course) -> Course:
-    system, state, switched = setup.scheme.system, course.state, course.switched
+    system, state, switched = setup.spec.system, course.state, course.switched
     p, triggers, pending = values(state.covariates), [], []
-    for effect, acting, waiting in zip(system.switches, state.triggers, course.pending, strict=True):
-        ready = (waiting.amount > 0) & (waiting.time + system.total(effect.timings[0], p) <= state.time + SAME_TIME)
+    for effect, acting, waiting in zip(system.dose_effects, state.triggers, course.pending, strict=True):
+        ready = (waiting.amount > 0) & (waiting.time + waits(system, effect, p)[0] <= state.time + SAME_TIME)
         triggers.append(pick(ready, waiting, acting))
         pending.append(waiting._replace(amount=jnp.where(ready, 0.0, waiting.amount)))
         switched = jnp.where(ready, state.time, switched)
@@ -171,27 +171,27 @@ def _start_effects(setup: Setup, values: Values, course: Course) -> Course:
 
 
 def _next_switch(setup: Setup, values: Values, course: Course) -> Any:
-    system, state, times = setup.scheme.system, course.state, []
+    system, state, times = setup.spec.system, course.state, []
     p = values(state.covariates)
-    for effect, acting, waiting in zip(system.switches, state.triggers, course.pending, strict=True):
-        for number, timing in enumerate(effect.timings):
+    for effect, acting, waiting in zip(system.dose_effects, state.triggers, course.pending, strict=True):
+        for number, wait in enumerate(waits(system, effect, p)):
             dose = acting if number else waiting
-            time = dose.time + system.total(timing, p)
+            time = dose.time + wait
             times.append(jnp.where((dose.amount > 0) & (time > state.time + SAME_TIME), time, jnp.inf))
     return reduce(jnp.minimum, times)
 
 
 def _solve_piece(setup: Setup, rules: Rules, values: Values, course: Course, limit: Any) -> tuple[Course, Piece]:
     """Pieces are short after a switch, where the count bends most, and lengthen as it settles."""
-    scheme, now, switch = setup.scheme, course.state.time, _next_switch(setup, values, course)
-    usual = scheme.system.model.step or 10.0
+    spec, now, switch = setup.spec, course.state.time, _next_switch(setup, values, course)
+    usual = spec.system.step or 10.0
     length = rules.step * jnp.minimum(_FIRST_PIECE * usual + now - course.switched, _LONGEST_PIECE * usual)
     end = jnp.minimum(now + length, switch)
     end = jnp.where(end > limit - SAME_TIME, jnp.maximum(limit, now), end)
     state, counts = course.state, []
     for time in ((now + end) / 2, end):
-        solved, outputs = advance(scheme, values, state, scheme.blank._replace(time=time))
-        state = state._replace(time=time, y=solved.y)
+        solved, outputs = advance(spec, values, state, spec.blank._replace(time=time))
+        state = state._replace(time=time, y=solved.y, memory=solved.memory)
         counts.append(outputs[setup.output])
     piece = Piece(jnp.where(now >= rules.today - SAME_TIME, end - now, 0.0), course.count, *counts)
     switched = jnp.where(end >= switch - SAME_TIME, end, course.switched)

@@ -1,18 +1,15 @@
 """The figures of protocols, trials, forecasts and searches."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from il7jax._data.cohort import Cohort
 from il7jax._errors import InputError
 from il7jax._protocols.protocol import Protocol
 from il7jax._results import style
-
-if TYPE_CHECKING:
-    from il7jax._protocols.predict import Prediction
-    from il7jax._protocols.recommend import Recommendation
 
 _CD4 = "CD4 (cells/µL)"
 _CRITERIA = {
@@ -83,7 +80,29 @@ def spreads(ax: Any, patients: pd.DataFrame, synthetic: bool) -> np.ndarray:
     return axes
 
 
-def forecasts(ax: Any, prediction: "Prediction") -> np.ndarray:
+class Forecast(NamedTuple):
+    """What a forecast's figure shows. `Prediction` says what each part is."""
+
+    curves: pd.DataFrame
+    under: dict[str, float]
+    today: float
+    level: float
+    cohort: Cohort
+    units: dict[str, str]
+    synthetic: bool
+
+
+class TradeOff(NamedTuple):
+    """What the figure of a search for a protocol shows. `Recommendation` says what each part is."""
+
+    table: pd.DataFrame
+    best: Protocol | None
+    max_days: float
+    probability: float
+    synthetic: bool
+
+
+def forecasts(ax: Any, prediction: Forecast) -> np.ndarray:
     outputs = dict(list(prediction.curves.groupby("output", sort=False)))
     axes = _panels(ax, len(outputs) + len(prediction.under), 1, (7.5, 2.7), sharex=True)
     free = iter(axes)
@@ -97,18 +116,18 @@ def forecasts(ax: Any, prediction: "Prediction") -> np.ndarray:
             style.label(panel, y=f"Chance of {name} under {prediction.under[name]:g}")
     for panel in axes:
         panel.axvline(prediction.today, color=style.GREY, linewidth=1, linestyle=":", label="Today")
-    style.label(axes[-1], style.with_unit("Time", prediction._units["time"]))
+    style.label(axes[-1], style.with_unit("Time", prediction.units["time"]))
     _legend(axes, ax is None)
-    style.mark_synthetic(axes[0], prediction.about.synthetic)
+    style.mark_synthetic(axes[0], prediction.synthetic)
     return axes
 
 
-def _bands(panel: Any, prediction: "Prediction", name: str, curve: pd.DataFrame) -> None:
+def _bands(panel: Any, prediction: Forecast, name: str, curve: pd.DataFrame) -> None:
     for prefix, alpha, words in (("measured_", 0.15, "a measured value"), ("", 0.35, "the true value")):
         edges, words = (curve[f"{prefix}lower"], curve[f"{prefix}upper"]), f"{prediction.level:.0%} band of {words}"
         panel.fill_between(curve["time"], *edges, color=style.BLUE, alpha=alpha, linewidth=0, label=words)
     panel.plot(curve["time"], curve["median"], color=style.BLUE, label="Median")
-    seen, doses = prediction._cohort.observations, prediction._cohort.doses["time"]
+    seen, doses = prediction.cohort.observations, prediction.cohort.doses["time"]
     for censor, rows in seen[seen["output"] == name].groupby("censor"):
         marker, words = {0: ("o", "Measured"), 1: ("v", "Below a limit"), -1: ("^", "Above a limit")}[censor]
         panel.plot(rows["time"], rows["value"], marker, color="black", markersize=3.5, label=words)
@@ -116,10 +135,10 @@ def _bands(panel: Any, prediction: "Prediction", name: str, curve: pd.DataFrame)
         panel.axhline(prediction.under[name], color=style.VERMILION, linewidth=0.8)
     _injections(panel, doses[doses <= curve["time"].max()], "Dose")
     panel.margins(y=0.1)
-    style.label(panel, y=style.with_unit(name, prediction._units[name]))
+    style.label(panel, y=style.with_unit(name, prediction.units[name]))
 
 
-def trade_off(ax: Any, search: "Recommendation") -> Any:
+def trade_off(ax: Any, search: TradeOff) -> Any:
     axes = _panels(ax, 1, 1, (7.0, 4.6))
     panel, table, front = axes[0], search.table, search.table[search.table["front"]]
     panel.step(front["injections"], front["days_bound"], where="post", color=style.GREY, linewidth=1, label="Front")
@@ -146,5 +165,5 @@ def trade_off(ax: Any, search: "Recommendation") -> Any:
     panel.set_ylim(-top / 2000, top)
     style.label(panel, "Expected injections", f"Days under the target, {search.probability:.0%} bound (root scale)")
     _legend(axes, ax is None)
-    style.mark_synthetic(panel, search.about.synthetic)
+    style.mark_synthetic(panel, search.synthetic)
     return panel

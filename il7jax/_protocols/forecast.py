@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
-from il7jax._model.outputs import Output, transform, untransform
+from il7jax._model.outputs import Output, observation_of
 from il7jax._model.system import System
 from il7jax._protocols.simulator import Patients
 
@@ -33,7 +33,7 @@ def own_values(system: System, values: Mapping[str, float], patients: Patients, 
 
 
 def varying(system: System) -> list[str]:
-    return sorted(system.effects, key=system.names.index)
+    return sorted(system.random_effects, key=system.names.index)
 
 
 def bands(output: Output, true: Curves, sd: Curves, level: float) -> Columns:
@@ -42,17 +42,18 @@ def bands(output: Output, true: Curves, sd: Curves, level: float) -> Columns:
     The draws are in random order, so the errors can be the normal's own quantiles.
     """
     errors = ndtri((np.arange(true.shape[1]) + 0.5) / true.shape[1])
+    family = observation_of(output)
     with np.errstate(all="ignore"):
-        measured = untransform(output, transform(output, true) + sd * errors)
+        measured = family.untransform(family.sample(errors, true, sd))
     noisy = _quantiles(measured, level, ("measured_median", "measured_lower", "measured_upper"))
     return _quantiles(true, level, ("median", "lower", "upper")) | noisy
 
 
 def chances(output: Output, true: Curves, sd: Curves, ahead: np.ndarray, under: float) -> Columns:
     """Of the true value being under `under` at each time, of its having been so since today, and of a measured one."""
-    below = true < under
+    below, family = true < under, observation_of(output)
     with np.errstate(all="ignore"):
-        measured = ndtr((transform(output, under) - transform(output, true)) / sd)
+        measured = ndtr(family.residual(family.transform(under), true, sd))
     ever = np.logical_or.accumulate(below & ahead[:, None]).mean(1)
     return {
         "p_under": below.mean(1),

@@ -45,7 +45,7 @@ def one_patient(given: Parameters, system: System, values: Mapping[str, float], 
         raise InputError("--patient names a patient of a fit. Give that fit as --params, or give rates with --set.")
     table = given.fit.individuals
     patient = known_patient(patient, list(table.index))
-    for name in system.effects:
+    for name in system.random_effects:
         # A value that was set is the patient's own.
         own[system.index[name]] += table.loc[patient, f"u_{name}"] * (values[name] == given.fit._values.get(name))
     covariates = design_of(system, given.fit.cohort.only([patient])).baseline() if system.terms else np.zeros((1, 0))
@@ -66,11 +66,11 @@ def simulate_population(
     def run(values: dict[str, float]) -> tuple[np.ndarray, float]:
         rng = np.random.default_rng(seed)
         x = given.draws(system, values, draw.max() + 1, rng)[draw]
-        own = individuals(system, x, rng.normal(size=(len(draw), len(system.effects))))
+        own = individuals(system, x, rng.normal(size=(len(draw), len(system.random_effects))))
         patients = Patients(own, rng.choice(_fitted_covariates(given, system), len(draw)))
         adaptive = any(protocol.risk is not None for protocol in protocols)
         particles = _prior_particles(given, system, values, rng) if adaptive else own[:0]
-        return Simulator(given, system, values, untreated(system), device).run(protocols, patients, particles, seed)
+        return Simulator(given, system, untreated(system), device).run(protocols, patients, particles, seed)
 
     return given.using(system, run)
 
@@ -81,7 +81,7 @@ def _prior_particles(
     """What is believed of a patient before any count. Sobol points cover it far more evenly than random ones."""
     from scipy.stats import qmc  # slow to import, and only the adaptive policy needs it
 
-    z = qmc.MultivariateNormalQMC(np.zeros(len(system.effects)), seed=rng).random(PARTICLES)
+    z = qmc.MultivariateNormalQMC(np.zeros(len(system.random_effects)), seed=rng).random(PARTICLES)
     return individuals(system, given.draws(system, values, PARTICLES, rng), z)
 
 

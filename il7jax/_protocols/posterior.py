@@ -1,38 +1,33 @@
 """One patient's posterior by importance sampling, and their outputs at any times for each draw.
 
-    p(x, z | y) ∝ NAP(x) p(z) p(y | x, z)
+    p(x, z | y) ∝ p(x) p(z) p(y | x, z)
 
-The parameters x are proposed from the NAP itself, and the random effects z from a Student t around their mode.
+The parameters x are proposed from the fit's own posterior p(x), and the random effects z from around their mode.
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, Float
-from scipy.special import softmax
+from jaxtyping import Float
 
 from il7jax._errors import InputError
+from il7jax._estimators.importance import Proposal, effective_size, normalised
 from il7jax._fit.parameters import Parameters
 from il7jax._fit.problem import Problem
 from il7jax._fit.resampling import resampled
-from il7jax._likelihood.chunks import Chunk, Seating
-from il7jax._likelihood.joint import LANES, Patient, Plan, log_conditional
-from il7jax._likelihood.likelihood import Fidelity, scheme_for
-from il7jax._likelihood.predictions import trajectories
+from il7jax._marginal.draws import log_conditionals, predict
+from il7jax._marginal.evaluate import evaluate
+from il7jax._marginal.packed import PackedCohort
 from il7jax._protocols.population import individuals
 from il7jax._protocols.simulator import Patients
-from il7jax._runtime.kernels import kernel
-from il7jax._solve.design import Design
-from il7jax._solve.grid import build_grid
 
-_BATCH, _MOST_ADAPTATIONS, _FREEDOM = 512, 6, 5
-_FIDELITY = Fidelity(1, level=1)
+_TRIAL_DRAWS, _MOST_ADAPTATIONS, _MOST_ROUNDS = 2048, 6, 8
+_FREEDOM = 5
+_LEVEL = 1
 
 
-class Sample(NamedTuple):
+class PatientDraws(NamedTuple):
     """Equally weighted draws, in random order. `effective` is the size of the weighted sample that they came from."""
 
     x: Float[np.ndarray, "draws parameters"]
@@ -40,7 +35,7 @@ class Sample(NamedTuple):
     effective: float
 
 
-class _Proposal(NamedTuple):
+class _Regression(NamedTuple):
     """z = centre + slope (x - origin) + root t."""
 
     origin: Float[np.ndarray, " parameters"]
@@ -49,92 +44,69 @@ class _Proposal(NamedTuple):
     root: Float[np.ndarray, "effects effects"]
 
 
-def log_densities(plan: Plan, shared: tuple, own: tuple) -> Float[Array, "draws 1"]:
-    """log p(y | x, z) of a chunk of one patient, for each draw."""
-    (xs, tolerance), (rows, steps, zs) = shared, own
-
-    def one(x: Any, z: Any) -> Any:
-        each = jax.vmap(lambda patient: log_conditional(plan, plan.system.individual(x, z), patient), (LANES,))
-        return each(Patient(rows, steps, tolerance))
-
-    return jax.vmap(one)(xs, zs[0])
-
-
-class Posterior:
+class PatientPosterior:
     """`problem` holds one patient."""
 
     def __init__(self, given: Parameters, problem: Problem, values: Mapping[str, float]) -> None:
-        self._given, self._problem, self._values = given, problem, values
-        self.system, likelihood = problem.system, problem.likelihood
-        self._design = likelihood.design
-        self._placement = replace(likelihood.placement, devices=likelihood.placement.devices[:1])
-        drawn = () if given.fit is None else given.fit.covariance.index
-        self._scheme = scheme_for(self.system, self._design, values, likelihood.scheme.solver, drawn)
-        self._seen = self._pack(self._design)[0]
+        self._given = given
+        self._problem = problem
+        self._values = values
+        # One lane, since a whole batch would solve many copies of the patient for each draw.
+        devices = problem.packed.devices.first()
+        self._packed = PackedCohort(problem.system, problem.design, values, given.drawn, given.solver, devices, lanes=1)
 
-    def sample(self, draws: int, rng: np.random.Generator) -> Sample:
+    def sample(self, draws: int, rng: np.random.Generator) -> PatientDraws:
         """Propose until the weights are worth `draws` independent draws, within reason, and resample."""
-        proposal, parts = self._fitted_proposal(rng), []
-        for _ in range(8):
-            parts.append(self._propose(proposal, 2 * draws, rng))
+        regression, parts = self._fitted_regression(rng), []
+        for _ in range(_MOST_ROUNDS):
+            parts.append(self._propose(regression, 2 * draws, rng))
             x, z, log_weights = map(np.concatenate, zip(*parts, strict=True))
-            if _effective(log_weights) >= draws:
+            if effective_size(log_weights) >= draws:
                 break
-        picks = resampled(softmax(log_weights), draws, rng)
-        return Sample(x[picks], z[picks], _effective(log_weights))
+        picks = resampled(normalised(log_weights)[0], draws, rng)
+        return PatientDraws(x[picks], z[picks], effective_size(log_weights))
 
-    def patients(self, sample: Sample) -> Patients:
-        covariates = np.repeat(self._design.baseline(), len(sample.x), 0)
-        return Patients(individuals(self.system, sample.x, sample.z), covariates)
+    def patients(self, sample: PatientDraws) -> Patients:
+        covariates = np.repeat(self._problem.design.baseline(), len(sample.x), 0)
+        return Patients(individuals(self._problem.system, sample.x, sample.z), covariates)
 
-    def outputs(self, sample: Sample, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, "2 outputs times draws"]:
-        """The true value of each output, before any dose at that time, and the sd of its error."""
-        zeros = dict.fromkeys(self._design.samples, np.zeros(len(times), int))
-        chunk, places = self._pack(replace(self._design, samples=zeros | {"time": times}, last=times[-1:]))
-        solve = kernel(trajectories, self._scheme, self._placement)
-        found = self._in_batches(solve, chunk, sample.x, sample.z, lambda table: table[:, 0, places])
-        return found.transpose(2, 3, 1, 0)
+    def outputs(
+        self, sample: PatientDraws, times: Float[np.ndarray, " times"]
+    ) -> Float[np.ndarray, "2 outputs times draws"]:
+        """The true value of each output, before any dose at that time, and the dispersion of its error."""
+        count = len(self._problem.system.outputs)
+        time, output = np.repeat(times, count), np.tile(np.arange(count), len(times))
+        design = self._problem.design.sampled_at(np.zeros(len(time), int), time, output)
+        found = predict(self._packed.with_design(design, lanes=1), sample.x, sample.z[None], _LEVEL)
+        return np.reshape(found, (2, len(times), count, -1)).swapaxes(1, 2)
 
-    def _fitted_proposal(self, rng: np.random.Generator) -> _Proposal:
+    def _fitted_regression(self, rng: np.random.Generator) -> _Regression:
         """Laplace's approximation, refitted to its own weighted draws for as long as those are uneven."""
-        problem, x = self._problem, self.system.working(self._values)
-        found = problem.likelihood.evaluate(x, 0, problem.fidelity)
+        problem = self._problem
+        found = evaluate(problem.packed, problem.system.working(self._values), problem.resolution)
         problem.refuse_failures(found, self._given.source, "Check the values and their units.")
-        mode, root = found.each("mode")[0], found.each("root")[0]
-        proposal = best = _Proposal(x, mode, np.zeros((len(x), len(mode))), root)
+        mode, root = found.posterior.mode[0], found.posterior.root[0]
+        regression = best = _Regression(found.x, mode, np.zeros((len(found.x), len(mode))), root)
         most = 0.0
         for _ in range(_MOST_ADAPTATIONS):
-            trial = self._propose(proposal, 4 * _BATCH, rng)
-            if (effective := _effective(trial[2])) > most:
-                best, most = proposal, effective
-            if most > 2 * _BATCH:
+            x, z, log_weights = self._propose(regression, _TRIAL_DRAWS, rng)
+            if (effective := effective_size(log_weights)) > most:
+                best, most = regression, effective
+            if most > _TRIAL_DRAWS / 2:
                 break
-            proposal = _refitted(proposal, *trial)
+            regression = _refitted(regression, x, z, log_weights)
         return best
 
-    def _propose(self, proposal: _Proposal, count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-        x, effects = self._given.draws(self.system, self._values, count, rng), len(proposal.centre)
-        t = rng.normal(size=(count, effects)) / np.sqrt(rng.chisquare(_FREEDOM, (count, 1)) / _FREEDOM)
-        z = proposal.centre + (x - proposal.origin) @ proposal.slope + t @ proposal.root.T
-        density = kernel(log_densities, Plan(self._scheme), self._placement)
-        log_joint = self._in_batches(density, self._seen, x, z, lambda found: found[:, 0]) - 0.5 * (z**2).sum(1)
-        if not np.isfinite(log_joint).any():
+    def _propose(self, regression: _Regression, count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        """Draws of x and z, and their log weights. Each x has a proposal of its own for z."""
+        x, effects = self._given.draws(self._problem.system, self._values, count, rng), len(regression.centre)
+        centres = regression.centre + (x - regression.origin) @ regression.slope
+        proposal = Proposal(centres[:, None], regression.root[None, None], _FREEDOM)
+        z, log_ratios = (part[:, 0] for part in proposal.draw(rng.random((count, 1, 1, effects))))
+        log_weights = log_conditionals(self._packed, x, z[None], _LEVEL)[0] + log_ratios
+        if not np.isfinite(log_weights).any():
             raise InputError("The model has no solution near this patient's values. Check their units.")
-        log_proposal = -(_FREEDOM + effects) / 2 * np.log1p((t**2).sum(1) / _FREEDOM)
-        return x, z, np.where(np.isfinite(log_joint), log_joint - log_proposal, -np.inf)
-
-    def _in_batches(self, compute: Any, chunk: Chunk, x: np.ndarray, z: np.ndarray, keep: Any) -> np.ndarray:
-        def run(first: int) -> np.ndarray:
-            picks = np.minimum(np.arange(first, first + _BATCH), len(x) - 1)
-            return keep(np.asarray(compute((x[picks], _FIDELITY.tolerance), (*chunk, z[None, None, picks])))[0])
-
-        return np.concatenate(self._placement.map(run, range(0, len(x), _BATCH)))[: len(x)]
-
-    def _pack(self, design: Design) -> tuple[Chunk, np.ndarray]:
-        """One lane, since a `Likelihood` would solve a whole chunk of copies of the patient for each draw."""
-        grid = build_grid(self._scheme, design, [self._values[name] for name in self.system.names], _FIDELITY.level)
-        seating = Seating(np.bincount(grid.patient), 1, 1)
-        return seating.pack(self._scheme, grid, self._placement)[0], grid.sample_place
+        return x, z, np.where(np.isfinite(log_weights), log_weights, -np.inf)
 
 
 def sampling_warnings(effective: float, draws: int) -> list[str]:
@@ -145,19 +117,15 @@ def sampling_warnings(effective: float, draws: int) -> list[str]:
     return [few] * bool(effective < draws / 4)
 
 
-def _effective(log_weights: np.ndarray) -> float:
-    return float(1 / (softmax(log_weights) ** 2).sum())
-
-
-def _refitted(proposal: _Proposal, x: np.ndarray, z: np.ndarray, log_weights: np.ndarray) -> _Proposal:
+def _refitted(old: _Regression, x: np.ndarray, z: np.ndarray, log_weights: np.ndarray) -> _Regression:
     """A weighted regression of z on x. The weights are flattened until enough draws count to carry it."""
     for _ in range(40):
-        if _effective(log_weights) >= len(x) / 10:
+        if effective_size(log_weights) >= len(x) / 10:
             break
         log_weights = 0.7 * log_weights
-    roots = np.sqrt(softmax(log_weights))[:, None]
-    design = np.column_stack([np.ones(len(x)), x - proposal.origin])
+    roots = np.sqrt(normalised(log_weights)[0])[:, None]
+    design = np.column_stack([np.ones(len(x)), x - old.origin])
     coefficients = np.linalg.lstsq(roots * design, roots * z)[0]
     residuals = roots * (z - design @ coefficients)
-    covariance = residuals.T @ residuals + 0.01 * proposal.root @ proposal.root.T
-    return _Proposal(proposal.origin, coefficients[0], coefficients[1:], np.linalg.cholesky(covariance))
+    covariance = residuals.T @ residuals + 0.01 * old.root @ old.root.T
+    return _Regression(old.origin, coefficients[0], coefficients[1:], np.linalg.cholesky(covariance))

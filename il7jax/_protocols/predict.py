@@ -19,7 +19,7 @@ from il7jax._model.outputs import Output, error_parameters
 from il7jax._protocols import figures, forecast, summary
 from il7jax._protocols.about import About, about, fit_warnings
 from il7jax._protocols.evidence import Evidence, asked_by, evidence_of, flag, flag_protocols, with_safe_policies
-from il7jax._protocols.posterior import Posterior, sampling_warnings
+from il7jax._protocols.posterior import PatientPosterior, sampling_warnings
 from il7jax._protocols.protocol import MOST_SEED, Choice, Protocol, bounded, choose, describe, known_rules
 from il7jax._protocols.simulator import has_protocols, refuse_other_models
 from il7jax._protocols.visits import MOST_DRAWS, Visits, simulate_patient, visits_of
@@ -63,7 +63,8 @@ class Prediction(Result):
 
     def plot(self, ax: Any = None) -> Any:
         """For each output its values and bands, and below it the chance of being under its level."""
-        return figures.forecasts(ax, self)
+        shown = self.curves, self.under, self.today, self.level, self._cohort, self._units, self.about.synthetic
+        return figures.forecasts(ax, figures.Forecast(*shown))
 
     def to_dict(self) -> dict[str, Any]:
         found = {name: getattr(self, name) for name in ("today", "level", "under", "effective_draws", "seed")} | {
@@ -151,14 +152,14 @@ def predict(
     asked, grid = _times(given, visits, ahead, times)
 
     def compute(values: dict[str, float]) -> tuple:
-        posterior = Posterior(given, visits.problem, values)
+        posterior = PatientPosterior(given, visits.problem, values)
         sample = posterior.sample(draws, np.random.default_rng(seed))
         curves, people = posterior.outputs(sample, grid), posterior.patients(sample)
         columns = {
             output.name: _columns(output, curves[:, system.outputs.index(output)], grid >= history.today, level, levels)
             for output in outputs
         }
-        simulated = simulate_patient(given, visits, values, chosen, people, seed, device) if chosen else None
+        simulated = simulate_patient(given, visits, chosen, people, seed, device) if chosen else None
         return forecast.own_values(system, values, people, level), columns, sample.effective, simulated
 
     own, columns, effective, simulated = given.using(system, compute)
@@ -232,7 +233,7 @@ def _levels(outputs: list[Output], under: Any, target: float | None) -> dict[str
 
 def _times(given: Parameters, visits: Visits, ahead: Any, times: Any) -> tuple[np.ndarray, np.ndarray]:
     """The times that are asked for, and the finer grid that has them, the past and the doses."""
-    history, doses = visits.history, visits.problem.likelihood.design.doses["time"]
+    history, doses = visits.history, visits.problem.design.doses["time"]
     today, usual = history.today, _usual_span(given, visits)
     if times is None:
         span = usual if ahead is None else bounded("--ahead", ahead, usual / 1e6, 20 * usual, "a time")

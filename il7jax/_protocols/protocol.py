@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from il7jax._data.cohort import number_cycles
+from il7jax._data.cycles import number_cycles
 from il7jax._errors import InputError, unknown
 from il7jax._il7 import trials
 

@@ -16,7 +16,7 @@ from il7jax._protocols import figures, summary
 from il7jax._protocols.about import About, about, fit_warnings
 from il7jax._protocols.evidence import evidence_of, flag_protocols, spaced
 from il7jax._protocols.population import simulate_population, system_for_protocols, untreated
-from il7jax._protocols.posterior import Posterior, sampling_warnings
+from il7jax._protocols.posterior import PatientPosterior, sampling_warnings
 from il7jax._protocols.protocol import MOST_SEED, Choice, Protocol, bounded, choose, describe, known_rules
 from il7jax._protocols.schedule import History
 from il7jax._protocols.simulator import refuse_other_models
@@ -53,7 +53,8 @@ class Recommendation(Result):
 
     def plot(self, ax: Any = None) -> Any:
         """Expected injections against days under the target, for every candidate."""
-        return figures.trade_off(ax, self)
+        shown = self.table, self.best, self.max_days, self.probability, self.about.synthetic
+        return figures.trade_off(ax, figures.TradeOff(*shown))
 
     def to_dict(self) -> dict[str, Any]:
         rows = self.table.to_dict("index")
@@ -128,10 +129,10 @@ def recommend(
     else:
 
         def compute(values: dict[str, float]) -> tuple:
-            posterior = Posterior(given, visits.problem, values)
+            posterior = PatientPosterior(given, visits.problem, values)
             sample = posterior.sample(draws, np.random.default_rng(seed))
             people = posterior.patients(sample)
-            return *simulate_patient(given, visits, values, chosen, people, seed, device), sample.effective
+            return *simulate_patient(given, visits, chosen, people, seed, device), sample.effective
 
         criteria, particles, effective = given.using(system, compute)
         warnings = [*visits.warnings, *sampling_warnings(effective, draws)]

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from il7jax._data.cohort import CYCLE_GAP
-from il7jax._model.outputs import Output, transform
+from il7jax._data.cycles import CYCLE_GAP
+from il7jax._model.outputs import Output, observation_of
 from il7jax._protocols.course import SAME_TIME, Rules, Slot
 from il7jax._protocols.protocol import MOST_CAPPED, Protocol
 
@@ -86,7 +86,7 @@ def _by_rule(protocol: Protocol, history: History, output: Output) -> list[Slot]
     else:
         slots, check = _cycle(protocol, today, range(1, protocol.first + 1)), today + protocol.every
         slots[0] = slots[0]._replace(measured=float(not history.seen))
-    threshold = float(transform(output, protocol.threshold))
+    threshold = float(observation_of(output).transform(protocol.threshold))
     for time in np.arange(check, today + protocol.horizon, protocol.every) if protocol.later else ():
         opening, *rest = _cycle(protocol, time, range(1, protocol.later + 1))
         opening = opening._replace(check=1.0, threshold=threshold, measured=1.0)

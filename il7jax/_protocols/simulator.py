@@ -1,6 +1,5 @@
 """The host's side of a simulation: it sends patients through the kernels in chunks of one shape."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,15 +9,14 @@ from jaxtyping import Float
 
 from il7jax._errors import InputError
 from il7jax._fit.parameters import Parameters
-from il7jax._likelihood.likelihood import scheme_for
 from il7jax._model.system import System
 from il7jax._protocols.course import Rules, Setup
 from il7jax._protocols.kernels import Lanes, Outcome, decide, follow
 from il7jax._protocols.protocol import Protocol
 from il7jax._protocols.schedule import History, rules_of
-from il7jax._runtime.devices import place
+from il7jax._runtime.devices import find_devices
 from il7jax._runtime.kernels import kernel
-from il7jax._solve.design import Design
+from il7jax._solve.spec import solve_spec
 
 CRITERIA = ("injections", "cycles", "days_under", "median_cd4")
 PARTICLES = 256
@@ -30,14 +28,14 @@ _PIECES, _FINE_PIECES = 512, 8192
 class Patients(NamedTuple):
     """Each one's working values with their random effects added, and covariate terms at the origin."""
 
-    own: Float[np.ndarray, "patients parameters"]
+    individual: Float[np.ndarray, "patients parameters"]
     covariates: Float[np.ndarray, "patients terms"]
 
 
 def has_protocols(system: System) -> bool:
-    routed = any(effect.compartment is not None for effect in system.switches)
+    routed = any(effect.compartment is not None for effect in system.dose_effects)
     counted = "cd4" in [output.name for output in system.outputs]
-    return counted and bool(system.switches) and not system.inputs and not routed
+    return counted and bool(system.dose_effects) and not system.doses and not routed
 
 
 def refuse_other_models(system: System) -> None:
@@ -51,17 +49,15 @@ def refuse_other_models(system: System) -> None:
 class Simulator:
     """Protocols for patients of one model who share a history."""
 
-    def __init__(
-        self, given: Parameters, system: System, values: Mapping[str, float], history: History, device: str
-    ) -> None:
-        self.system, self.history, self._placement = system, history, place(device)
-        self._solver, self._values = given.solver, values
+    def __init__(self, given: Parameters, system: System, history: History, device: str) -> None:
+        self.system, self.history, self._devices = system, history, find_devices(device)
+        self._solver = given.solver
 
     def trace(self, protocol: Protocol, patient: Patients) -> Outcome:
         """One patient whose checks have no error, solved finely and with the trajectory."""
-        rules, alone = self._rules(protocol, _FINE_STEP), replace(self._placement, devices=self._placement.devices[:1])
-        lanes = Lanes(patient.own.T[None], patient.covariates.T[None], np.zeros((1, len(rules.slots.time), 1)))
-        outcome = _follow(replace(self._setup(patient), capacity=_FINE_PIECES, traced=True), alone, rules, lanes)
+        rules, alone = self._rules(protocol, _FINE_STEP), self._devices.first()
+        lanes = Lanes(patient.individual.T[None], patient.covariates.T[None], np.zeros((1, len(rules.slots.time), 1)))
+        outcome = _follow(replace(self._setup(), capacity=_FINE_PIECES, traced=True), alone, rules, lanes)
         return jax.tree.map(lambda a: np.asarray(a)[0], outcome)
 
     def run(
@@ -75,34 +71,34 @@ class Simulator:
 
         A patient's error on a given day is the same under every protocol, which pairs the comparisons.
         """
-        setup, total, devices = self._setup(patients), len(patients.own), len(self._placement.devices)
-        width = devices * (_LANES if self._placement.on_cpu else _GPU_LANES)
+        setup, total, devices = self._setup(), len(patients.individual), len(self._devices.members)
+        width = devices * (_LANES if self._devices.on_cpu else _GPU_LANES)
         schedules = [self._rules(protocol, _STEP) for protocol in protocols]
         criteria, effective = np.empty((len(protocols), total, len(CRITERIA))), []
 
         def work(task: tuple[int, int]) -> None:
             (number, first), rules = task, schedules[task[0]]
             seats, real = np.minimum(np.arange(first, first + width), total - 1), min(width, total - first)
-            lanes = Lanes(patients.own[seats].T, patients.covariates[seats].T, _noise(rules, seed, first, width))
+            lanes = Lanes(patients.individual[seats].T, patients.covariates[seats].T, _noise(rules, seed, first, width))
             if protocols[number].risk is not None:
                 starts, left = self._decisions(setup, rules, particles, lanes, real)
                 # An infinite error makes the check fall as the policy decided.
                 lanes.noise[:, :real] = np.where(starts, -np.inf, np.inf)
                 effective.append(left)
-            outcome = _follow(replace(setup, capacity=_PIECES), self._placement, rules, _split(lanes, devices))
+            outcome = _follow(replace(setup, capacity=_PIECES), self._devices, rules, _split(lanes, devices))
             criteria[number, first : first + real] = _joined(outcome.criteria).T[:real]
 
-        self._placement.map(work, [(n, first) for n in range(len(protocols)) for first in range(0, total, width)])
+        self._devices.map(work, [(n, first) for n in range(len(protocols)) for first in range(0, total, width)])
         return criteria, float(np.nanmedian(np.concatenate(effective))) if effective else np.inf
 
     def _decisions(
         self, setup: Setup, rules: Rules, particles: np.ndarray, lanes: Lanes, real: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        devices = len(self._placement.devices)
-        width = max(lanes.own.shape[1] // len(particles), devices)
+        devices = len(self._devices.members)
+        width = max(lanes.individual.shape[1] // len(particles), devices)
         # Exact steps can be long, since the policy needs no median.
-        shared = rules._replace(step=np.float64(_STEP if setup.scheme.stepwise else _PARTICLE_STEP)), particles.T
-        policy, found = kernel(decide, setup, self._placement), []
+        shared = rules._replace(step=np.float64(_STEP if setup.spec.needs_substeps else _PARTICLE_STEP)), particles.T
+        policy, found = kernel(decide, setup, self._devices), []
         for first in range(0, real, width):
             part = Lanes(*(field[:, first : first + width] for field in lanes))
             found.append([_joined(field) for field in policy(shared, _split(part, devices))])
@@ -116,14 +112,12 @@ class Simulator:
     def _output(self) -> int:
         return [output.name for output in self.system.outputs].index("cd4")
 
-    def _setup(self, patients: Patients) -> Setup:
-        terms = tuple({"patient": np.zeros(1), "value": np.array([value])} for value in patients.covariates[0])
-        nobody = Design([""], {"censor": np.zeros(0)}, {}, terms, np.zeros(1), np.zeros(1))
-        return Setup(scheme_for(self.system, nobody, self._values, self._solver, ()), self._output)
+    def _setup(self) -> Setup:
+        return Setup(solve_spec(self.system, self._solver), self._output)
 
 
-def _follow(setup: Setup, placement: Any, rules: Rules, lanes: Lanes) -> Outcome:
-    while not np.all((outcome := kernel(follow, setup, placement)(rules, lanes)).finished):
+def _follow(setup: Setup, devices: Any, rules: Rules, lanes: Lanes) -> Outcome:
+    while not np.all((outcome := kernel(follow, setup, devices)(rules, lanes)).finished):
         setup = replace(setup, capacity=4 * setup.capacity)
     if np.any(outcome.overtaken):
         raise InputError(

@@ -1,6 +1,5 @@
 """One patient's rows, cut at today, and protocols that carry on from them."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 
@@ -33,7 +32,7 @@ class Visits:
     @property
     def planned(self) -> np.ndarray:
         """The times of the doses after today."""
-        times = self.problem.likelihood.design.doses["time"]
+        times = self.problem.design.doses["time"]
         return times[times > self.history.today]
 
     @property
@@ -77,21 +76,20 @@ def _one_patient(given: Parameters, data: Data | None, patient: str | None) -> C
 def simulate_patient(
     given: Parameters,
     visits: Visits,
-    values: Mapping[str, float],
     protocols: list[Protocol],
     draws: Patients,
     seed: int,
     device: str,
 ) -> tuple[np.ndarray, float]:
     """`Simulator.run` for draws from the patient's posterior, which is also what a policy believes at first."""
-    simulator = Simulator(given, visits.problem.system, values, visits.history, device)
+    simulator = Simulator(given, visits.problem.system, visits.history, device)
     # Repeating the draws keeps the particles' number, and so the compiled code.
-    particles = np.resize(draws.own, (PARTICLES, draws.own.shape[1]))
+    particles = np.resize(draws.individual, (PARTICLES, draws.individual.shape[1]))
     return simulator.run(protocols, draws, particles, seed)
 
 
 def _history(problem: Problem, today: float) -> History:
-    design, seen = problem.likelihood.design, problem.cohort.observations
+    design, seen = problem.design, problem.cohort.observations
     doses = np.column_stack([design.doses[name] for name in ("time", "amount", "rank")])
     changes = tuple(
         (float(time), number, float(value))

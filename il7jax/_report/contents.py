@@ -15,10 +15,10 @@ from il7jax._fit.data import Data
 from il7jax._fit.loading import load
 from il7jax._fit.result import Fit
 from il7jax._model.model import Model
-from il7jax._report.figures import Plan, plans
+from il7jax._report.figures import FigurePlan, plans
 from il7jax._report.paper import criteria, paper_table
 from il7jax._results.result import Shown
-from il7jax._runtime.devices import place
+from il7jax._runtime.devices import find_devices
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +33,7 @@ class Contents:
     patients: int
     missing: list[str] = field(default_factory=list)
 
-    def figures(self) -> Iterator[tuple[Plan, "Figure"]]:
+    def figures(self) -> Iterator[tuple[FigurePlan, "Figure"]]:
         """One at a time, so that a thousand patients' panels are never in memory together."""
         for plan in plans(self.fit, self.diagnosis, self.patients):
             try:
@@ -64,7 +64,7 @@ def gather(
     """`options` are those of `diagnose`. Bad arguments are refused; what the fit itself lacks is only noted."""
     whole_number("--patients", patients, 0)
     whole_number("--seed", options["seed"], 0)
-    place(options["device"])
+    find_devices(options["device"])
     if isinstance(source, Fit) and (model is not None or data is not None):
         raise InputError("`model` and `data` go with a fit's folder. Give them to `load`, or give the folder here.")
     contents = Contents(source if isinstance(source, Fit) else load(source, model, data), None, patients)

@@ -9,12 +9,13 @@ from il7jax._diagnostics.diagnose import Diagnosis
 from il7jax._diagnostics.plots.patients import PAGE, baseline_covariates, sample_of_patients
 from il7jax._diagnostics.treatment import is_il7
 from il7jax._fit.result import Fit
+from il7jax._model.priors import normal_priors
 
 CHECKS, PATIENTS, ESTIMATES = "Does the model fit?", "The patients", "What the estimates rest on"
 _COVARIATES_TO_A_PAGE, _MOST_COVARIATES = 3, 12
 
 
-class Plan(NamedTuple):
+class FigurePlan(NamedTuple):
     """A figure not yet drawn. `name` is fit for a file; `draw` raises InputError if the fit lacks what it needs."""
 
     section: str
@@ -24,7 +25,7 @@ class Plan(NamedTuple):
     draw: Callable[[], Any]
 
 
-def plans(fit: Fit, found: Diagnosis | None, patients: int) -> Iterator[Plan]:
+def plans(fit: Fit, found: Diagnosis | None, patients: int) -> Iterator[FigurePlan]:
     if found is not None:
         yield from _checks(found)
         yield from _individuals(found, patients)
@@ -32,8 +33,8 @@ def plans(fit: Fit, found: Diagnosis | None, patients: int) -> Iterator[Plan]:
     yield from _estimates(fit)
 
 
-def _checks(found: Diagnosis) -> Iterator[Plan]:
-    yield Plan(
+def _checks(found: Diagnosis) -> Iterator[FigurePlan]:
+    yield FigurePlan(
         CHECKS,
         "predictive-check",
         "Visual predictive check",
@@ -41,21 +42,21 @@ def _checks(found: Diagnosis) -> Iterator[Plan]:
         "low value calls for more treatment. Under a good model about 19 in 20 observed percentiles lie in their band.",
         partial(plots.predictive_check, found),
     )
-    yield Plan(
+    yield FigurePlan(
         CHECKS,
         "quantile-residuals",
         "Quantile residuals",
         "How far each value lies from its forecast, in standard normal units. The bins' means should stay near zero.",
         partial(plots.residuals, found),
     )
-    yield Plan(
+    yield FigurePlan(
         CHECKS,
         "quantiles",
         "Distribution of the quantile residuals",
         "The points should follow the line. Ends that bend away show outliers, or errors on the wrong scale.",
         partial(plots.quantiles, found),
     )
-    yield Plan(
+    yield FigurePlan(
         CHECKS,
         "observed-predicted",
         "Observed against predicted",
@@ -63,7 +64,7 @@ def _checks(found: Diagnosis) -> Iterator[Plan]:
         "more often, it lies too high for them even under the true model. Censored values are left out.",
         partial(plots.observed_predicted, found),
     )
-    yield Plan(
+    yield FigurePlan(
         CHECKS,
         "weighted-residuals",
         "Weighted residuals",
@@ -73,20 +74,20 @@ def _checks(found: Diagnosis) -> Iterator[Plan]:
     )
     if found.classic is not None:
         caption = "New patients are given the same doses. This is biased if a dose depended on a measured value."
-        yield Plan(
+        yield FigurePlan(
             CHECKS, "classic-check", "Classic predictive check", caption, partial(plots.predictive_check, found, True)
         )
-        yield Plan(CHECKS, "npde", "NPDE", caption, partial(plots.residuals, found, "npde"))
+        yield FigurePlan(CHECKS, "npde", "NPDE", caption, partial(plots.residuals, found, "npde"))
 
 
-def _individuals(found: Diagnosis, count: int) -> Iterator[Plan]:
+def _individuals(found: Diagnosis, count: int) -> Iterator[FigurePlan]:
     cohort = found._case.problem.cohort
     for output in found._case.outputs:
         everyone = found.table.loc[found.table["output"] == output, "id"].nunique()
         chosen = sample_of_patients(cohort, output, count, found.seed)
         who = f"{len(chosen)} of {everyone} patients, chosen at random" if count < everyone else "All patients"
         for first in range(0, len(chosen), PAGE):
-            yield Plan(
+            yield FigurePlan(
                 PATIENTS,
                 f"individuals-{output}-{first // PAGE + 1}",
                 f"Individual fits of {output}{', continued' if first else ''}",
@@ -95,8 +96,8 @@ def _individuals(found: Diagnosis, count: int) -> Iterator[Plan]:
             )
 
 
-def _effects(fit: Fit) -> Iterator[Plan]:
-    yield Plan(
+def _effects(fit: Fit) -> Iterator[FigurePlan]:
+    yield FigurePlan(
         PATIENTS,
         "random-effects",
         "Random effects",
@@ -107,7 +108,7 @@ def _effects(fit: Fit) -> Iterator[Plan]:
     names = [] if fit._origin.cohort is None else list(baseline_covariates(fit.cohort))
     cut = f" These are the first {_MOST_COVARIATES} of {len(names)} covariates." * (len(names) > _MOST_COVARIATES)
     for first in range(0, min(len(names), _MOST_COVARIATES), _COVARIATES_TO_A_PAGE):
-        yield Plan(
+        yield FigurePlan(
             PATIENTS,
             f"covariates-{first // _COVARIATES_TO_A_PAGE + 1}",
             f"Random effects against covariates{', continued' if first else ''}",
@@ -116,9 +117,9 @@ def _effects(fit: Fit) -> Iterator[Plan]:
         )
 
 
-def _estimates(fit: Fit) -> Iterator[Plan]:
+def _estimates(fit: Fit) -> Iterator[FigurePlan]:
     if fit._origin.model is not None and is_il7(fit._model):
-        yield Plan(
+        yield FigurePlan(
             ESTIMATES,
             "treatment-effect",
             "Treatment effect over time",
@@ -126,8 +127,8 @@ def _estimates(fit: Fit) -> Iterator[Plan]:
             "if the fit converged. The effect on mortality is the same in every cycle.",
             partial(plots.treatment_effect, fit),
         )
-    if fit._origin.priors:
-        yield Plan(
+    if normal_priors(fit._origin.priors):
+        yield FigurePlan(
             ESTIMATES,
             "prior-posterior",
             "Prior and posterior",
@@ -135,14 +136,14 @@ def _estimates(fit: Fit) -> Iterator[Plan]:
             "with it, and is pulled by it.",
             partial(plots.prior_posterior, fit),
         )
-    yield Plan(
+    yield FigurePlan(
         ESTIMATES,
         "correlations",
         "Correlations of the estimates",
         "Near 1 or -1, the data settle a combination of two parameters far better than either one.",
         partial(plots.correlations, fit),
     )
-    yield Plan(
+    yield FigurePlan(
         ESTIMATES,
         "influence",
         "Influence of single patients",
@@ -150,7 +151,7 @@ def _estimates(fit: Fit) -> Iterator[Plan]:
         "any combination of the estimates.",
         partial(plots.influence, fit),
     )
-    yield Plan(
+    yield FigurePlan(
         ESTIMATES,
         "convergence",
         "The optimiser's path",

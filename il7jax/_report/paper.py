@@ -6,11 +6,12 @@ import pandas as pd
 from il7jax._diagnostics.information import normal_scale
 from il7jax._diagnostics.plots.estimates import NORMAL_SCALES
 from il7jax._fit.result import Fit
+from il7jax._model.priors import normal_priors
 
 
 def paper_table(fit: Fit) -> pd.DataFrame:
     """The prior, the posterior on the prior's scale, and the posterior on the natural scale, with fixed values last."""
-    parameters, priors = fit.parameters, fit._origin.priors
+    parameters, priors = fit.parameters, normal_priors(fit._origin.priors)
     estimated = parameters["status"] != "fixed"
     prior = pd.DataFrame([priors.get(name, (np.nan, np.nan)) for name in parameters.index], parameters.index)
     # The paper gives the log scale for rates alone, and the sigmas on the natural one.

@@ -3,18 +3,23 @@
 import hashlib
 import os
 import platform
+import re
+import sys
 import tempfile
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
+import filelock
 import platformdirs
 
 from il7jax._runtime.devices import whole_number_setting
 
 _DEFAULT_MEGABYTES = 1024
 _SUFFIX = ".kernel"
+_LONGEST_WAIT = 600  # seconds; the other process may have been suspended
 
 
 def read(key: str) -> bytes | None:
@@ -43,6 +48,23 @@ def write(key: str, payload: bytes) -> None:
                     entry.unlink()
 
 
+@contextmanager
+def claim(key: str) -> Iterator[None]:
+    """Wait while another process compiles this entry, and make the others wait. A process that dies lets go."""
+    with ExitStack() as held:
+        with suppress(OSError):
+            if path := _path(key):
+                lock = path.with_suffix(".lock")
+                held.enter_context(filelock.FileLock(lock, timeout=_LONGEST_WAIT))
+                held.callback(_remove, lock)
+        yield
+
+
+def _remove(file: Path) -> None:
+    with suppress(OSError):
+        file.unlink()
+
+
 def _limit() -> int:
     return whole_number_setting("IL7JAX_CACHE_MB", _DEFAULT_MEGABYTES) * 2**20
 
@@ -63,18 +85,29 @@ def _path(key: str) -> Path | None:
 
 
 @cache
+def source_digest(module: str) -> str:
+    """A hash of a module's source, and of that of every module of il7jax that it imports, however indirectly."""
+    sources: dict[str, bytes] = {}
+    waiting = [module]
+    while waiting:
+        name = waiting.pop()
+        file = getattr(sys.modules.get(name), "__file__", None)
+        if name in sources or file is None:
+            continue
+        sources[name] = Path(file).read_bytes()
+        for parent, imported in re.findall(r"from (il7jax[.\w]*) import (\([^)]*\)|.*)", sources[name].decode()):
+            waiting += [parent, *(f"{parent}.{word}" for word in re.findall(r"\w+", imported))]
+    return hashlib.sha256(b"".join(source for _, source in sorted(sources.items()))).hexdigest()
+
+
+@cache
 def _environment() -> str:
-    """All that compiled code depends on besides its key: the engine's source, the libraries and the processor."""
-    source = hashlib.sha256()
-    package = Path(__file__).parent.parent
-    for folder in ("_model", "_runtime", "_solve", "_likelihood", "_optimize"):
-        for file in sorted((package / folder).glob("*.py")):
-            source.update(file.read_bytes())
+    """All that compiled code depends on besides its key: the libraries and the processor."""
     processor = [platform.machine()]
     try:
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         processor += sorted({line for line in lines if line.startswith(("flags", "Features", "model name"))})
     except OSError:
         processor += [platform.processor(), platform.node()]
-    versions = [version(name) for name in ("il7jax", "jax", "jaxlib", "diffrax", "equinox")]
-    return repr((source.hexdigest(), versions, platform.python_version(), processor, os.environ.get("XLA_FLAGS")))
+    versions = [version(name) for name in ("il7jax", "jax", "jaxlib", "diffrax", "equinox", "optimistix", "lineax")]
+    return repr((versions, platform.python_version(), processor, os.environ.get("XLA_FLAGS")))

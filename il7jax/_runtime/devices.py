@@ -21,23 +21,26 @@ Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
-class Placement:
+class Devices:
     """The devices of one kind. A chunk's arrays have a first axis with one entry for each."""
 
-    devices: tuple[Any, ...]
+    members: tuple[Any, ...]
 
     def __repr__(self) -> str:
-        kind = self.devices[0].device_kind
-        return kind if len(self.devices) == 1 else f"{len(self.devices)} x {kind}"
+        kind = self.members[0].device_kind
+        return kind if len(self.members) == 1 else f"{len(self.members)} x {kind}"
 
     @property
     def on_cpu(self) -> bool:
-        return self.devices[0].platform == "cpu"
+        return self.members[0].platform == "cpu"
+
+    def first(self) -> "Devices":
+        return Devices(self.members[:1])
 
     def sharding(self, split: bool) -> Any:
-        if len(self.devices) == 1:
-            return jax.sharding.SingleDeviceSharding(self.devices[0])
-        mesh = Mesh(np.array(self.devices), ("devices",))
+        if len(self.members) == 1:
+            return jax.sharding.make_single_device_sharding(self.members[0])
+        mesh = Mesh(np.array(self.members), ("devices",))
         return NamedSharding(mesh, PartitionSpec("devices") if split else PartitionSpec())
 
     def put(self, arrays: Any, split: bool = True) -> Any:
@@ -50,7 +53,7 @@ class Placement:
         def on_one(shared: Any, own: Any) -> Any:
             return jax.tree.map(lambda a: a[None], kernel(shared, jax.tree.map(lambda a: a[0], own)))
 
-        if len(self.devices) == 1:
+        if len(self.members) == 1:
             return on_one
         split = PartitionSpec("devices")
         mesh = self.sharding(True).mesh
@@ -60,18 +63,18 @@ class Placement:
         """The patients on one device in one chunk: on a GPU, the power of two that a quarter of its memory holds."""
         if self.on_cpu:
             return _CPU_LANES if patients > 2 * _FEW_CPU_LANES else min(_CPU_LANES, _FEW_CPU_LANES)
-        memory = (self.devices[0].memory_stats() or {}).get("bytes_limit", 2**32)
+        memory = (self.members[0].memory_stats() or {}).get("bytes_limit", 2**32)
         most = 2 ** int(np.log2(max(memory // 4 // bytes_each, 1)))
-        return min(most, 2 ** int(np.ceil(np.log2(max(patients / len(self.devices), 32)))))
+        return min(most, 2 ** int(np.ceil(np.log2(max(patients / len(self.members), 32)))))
 
     def map(self, work: Callable[[Item], Result], chunks: Sequence[Item]) -> list[Result]:
         """Run chunks, one to a core if they share one CPU device. XLA releases the interpreter's lock."""
-        if len(chunks) == 1 or len(self.devices) > 1 or not self.on_cpu or _threads() == 1:
+        if len(chunks) == 1 or len(self.members) > 1 or not self.on_cpu or _threads() == 1:
             return [work(chunk) for chunk in chunks]
         return list(_pool(os.getpid(), _threads()).map(work, chunks))
 
 
-def place(device: str) -> Placement:
+def find_devices(device: str) -> Devices:
     if device not in DEVICES:
         raise unknown("device", device, DEVICES)
     gpus = () if device == "cpu" else _gpus()
@@ -80,7 +83,7 @@ def place(device: str) -> Placement:
             'JAX sees no GPU. With an NVIDIA card and driver, install the CUDA build with `pip install ".[cuda]"` '
             "in a clone of il7jax; otherwise use --device cpu."
         )
-    return Placement(gpus or tuple(jax.local_devices(backend="cpu")))
+    return Devices(gpus or tuple(jax.local_devices(backend="cpu")))
 
 
 @cache

@@ -11,7 +11,7 @@ from il7jax._il7 import trials
 from il7jax._il7.schema import SCHEMA
 from il7jax._model.model import Model, schema_of
 from il7jax._simulate.censoring import censor_like
-from il7jax._simulate.patients import Sampler, without_values
+from il7jax._simulate.patients import PatientSampler
 from il7jax._simulate.trials import run_trials
 
 _MOST_PATIENTS = 200_000
@@ -54,10 +54,10 @@ def simulate(
         raise InputError("--design has its own patients. Leave out --patients.")
     else:
         design = read(design, for_designs(given.model))
-        system = given.problem(without_values(design), first_cycle=False).system
+        system = given.problem(design, measured=False, first_cycle=False).system
 
     def run(values: dict[str, float]) -> float:
-        sampler = Sampler(system, values, given.solver, given.solver_level, seed, device)
+        sampler = PatientSampler(system, values, given.solver, given.solver_level, seed, device)
         cohort, redrawn = _on_design(sampler, design) if isinstance(design, Cohort) else run_trials(sampler, count)
         warnings = [f"{redrawn} patient(s) had no equilibrium or no solution, and were drawn again."] * (redrawn > 0)
         cohorts.append(replace(cohort, warnings=(*warnings, *cohort.warnings), synthetic=True))
@@ -72,7 +72,7 @@ def for_designs(model: Model) -> Model:
     return replace(model, schema=replace(schema_of(model), design=True, suspicions=None))
 
 
-def _on_design(sampler: Sampler, design: Cohort) -> tuple[Cohort, int]:
+def _on_design(sampler: PatientSampler, design: Cohort) -> tuple[Cohort, int]:
     z, redrawn = sampler.effects(design)
     after, warnings = censor_like(design.observations, sampler.measure(design, z))
     prefix = "" if design.synthetic else f"{SYNTHETIC}-"

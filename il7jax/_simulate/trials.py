@@ -8,7 +8,7 @@ import pandas as pd
 from il7jax._data.cohort import Cohort
 from il7jax._fit.data import SYNTHETIC
 from il7jax._il7 import trials
-from il7jax._simulate.patients import Sampler
+from il7jax._simulate.patients import PatientSampler
 
 _DECIMALS = {"cd4": 0, "ki67": 2}
 
@@ -41,7 +41,7 @@ class _Chart:
         return not capped and quarter >= self.arm.retreated_from and day <= self.arm.days - trials.QUARTER
 
 
-def run_trials(sampler: Sampler, patients: int) -> tuple[Cohort, int]:
+def run_trials(sampler: PatientSampler, patients: int) -> tuple[Cohort, int]:
     """The cohort, and the number of patients who were drawn again for want of an equilibrium."""
     rng, width = sampler.rng, max(len(str(patients)), 3)
     charts = [_Chart(f"{SYNTHETIC}{n:0{width}}", arm) for n, arm in enumerate(trials.enrol(patients), 1)]
@@ -71,7 +71,7 @@ def _cohort(charts: list[_Chart], samples: list[list[tuple[int, str]]]) -> Cohor
     seen = pd.DataFrame(
         [(chart.id, float(day), output) for chart, own in zip(charts, samples, strict=True) for day, output in own],
         columns=["id", "time", "output"],
-    ).assign(value=1.0, censor=0, limit=np.nan, after_dose=False)
+    ).assign(value=np.nan, censor=0, limit=np.nan, after_dose=False)
     doses = pd.DataFrame(
         [(chart.id, float(day), chart.arm.dose, 0.0, 0, cycle) for chart in charts for day, cycle in chart.doses],
         columns=["id", "time", "amount", "rate", "compartment", "cycle"],

@@ -1,6 +1,6 @@
 """A cohort as flat arrays, checked against a model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,6 @@ from jaxtyping import Float, Int
 from il7jax._data.cohort import Cohort
 from il7jax._errors import InputError, unknown
 from il7jax._model.covariates import term_values
-from il7jax._model.outputs import transform
 from il7jax._model.system import System
 
 Columns = dict[str, np.ndarray]
@@ -17,10 +16,11 @@ Columns = dict[str, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Each table has `patient` (a place in `ids`) and `time`, and is sorted by them.
+    """A cohort's rows. Each table has `patient` (an index into `ids`) and `time`, and is sorted by them.
 
     Attributes:
-        samples: also `output` (a place in the model's), the transformed `value` and `limit`, `censor`, `after_dose`.
+        samples: also `output` (an index into the model's) and `after_dose`. If they were measured, also the
+            transformed `value`, and the ends `low` and `high` of a censored one, which otherwise equal the value.
         doses: also `amount`, `rate`, `compartment`, `cycle` and `rank`.
         terms: for each covariate term, its `value` wherever that changes.
         origin: when each patient's trajectory starts.
@@ -38,6 +38,21 @@ class Design:
         """Each patient's first value of each covariate term."""
         columns = [term["value"][starts_of(term["patient"])] for term in self.terms]
         return np.array(columns).reshape(len(self.terms), len(self.ids)).T
+
+    @property
+    def measured(self) -> bool:
+        return "value" in self.samples
+
+    @property
+    def censored(self) -> bool:
+        return self.measured and bool((self.samples["low"] < self.samples["high"]).any())
+
+    def sampled_at(self, patient: np.ndarray, time: np.ndarray, output: np.ndarray) -> "Design":
+        """The same doses and covariates, with these samples, which have no values and come before a dose."""
+        last = self.origin.copy()
+        np.maximum.at(last, patient, time)
+        samples = {"patient": patient, "time": time, "output": output, "after_dose": np.zeros(len(time))}
+        return replace(self, samples=samples, last=last)
 
     def changing(self) -> list[bool]:
         """Whether each covariate term changes within some patient."""
@@ -57,31 +72,32 @@ def place_in_run(starts: np.ndarray) -> Int[np.ndarray, " rows"]:
     return number - np.maximum.accumulate(np.where(starts, number, 0))
 
 
-def design_of(system: System, cohort: Cohort) -> Design:
+def design_of(system: System, cohort: Cohort, measured: bool = True) -> Design:
+    """Without `measured` the cohort's values are not read, as for a simulation."""
     ids = cohort.patients
 
     def columns(table: pd.DataFrame, *names: str) -> Columns:
-        return {
-            "patient": _places(table["id"], cohort.patients),
-            **{n: table[n].to_numpy(float) for n in ("time", *names)},
-        }
+        numbers = {name: table[name].to_numpy(float) for name in ("time", *names)}
+        return {"patient": _indices(table["id"], ids)} | numbers
 
-    samples = columns(cohort.observations, "value", "limit", "censor", "after_dose")
+    samples = columns(cohort.observations, "after_dose")
     names = [output.name for output in system.outputs]
-    samples["output"] = _places(cohort.observations["output"], names)
-    for row in np.flatnonzero(samples["output"] < 0)[:1]:
-        raise unknown(f"output for model '{system.model.name}':", cohort.observations["output"].iloc[row], names)
-    _transform(system, cohort, samples)
+    samples["output"] = _indices(cohort.observations["output"], names)
+    if (strange := samples["output"] < 0).any():
+        raise unknown(f"output for model '{system.model.name}':", cohort.observations["output"][strange].iloc[0], names)
+    if measured:
+        samples |= _measurements(system, cohort, samples["output"])
     doses = columns(cohort.doses, "amount", "rate", "compartment", "cycle")
     doses["rank"] = place_in_run(starts_of(doses["patient"], doses["cycle"])) + 1.0
-    _check_doses(system, doses, cohort.patients)
+    _check_doses(system, doses, ids)
     terms = tuple(columns(term_values(term, system.terms, cohort), "value") for term in system.terms)
     first, last = np.full(len(ids), np.inf), np.full(len(ids), -np.inf)
     np.maximum.at(last, samples["patient"], samples["time"])
     for table in (samples, doses):
         np.minimum.at(first, table["patient"], table["time"])
     origin = first if system.model.origin == "first" else np.full(len(ids), float(system.model.origin))
-    for patient in np.flatnonzero(first < origin)[:1]:
+    if (first < origin).any():
+        patient = int(np.argmax(first < origin))
         raise InputError(
             f"Patient {ids[patient]} has a row at time {first[patient]:g}, before model '{system.model.name}' starts "
             f"at {origin[patient]:g}. Shift the times, or give the model origin='first'."
@@ -89,26 +105,31 @@ def design_of(system: System, cohort: Cohort) -> Design:
     return Design(cohort.patients, samples, doses, terms, origin, last)
 
 
-def _places(texts: pd.Series, names: list[str]) -> Int[np.ndarray, " rows"]:
-    """Each text's place in `names`, or -1."""
+def _indices(texts: pd.Series, names: list[str]) -> Int[np.ndarray, " rows"]:
+    """Each text's index in `names`, or -1."""
     codes, distinct = texts.factorize()
-    places = {name: place for place, name in enumerate(names)}
-    return np.array([places.get(text, -1) for text in distinct.tolist()], int)[codes]
+    indices = {name: index for index, name in enumerate(names)}
+    return np.array([indices.get(text, -1) for text in distinct.tolist()], int)[codes]
 
 
-def _transform(system: System, cohort: Cohort, samples: Columns) -> None:
-    value, limit = samples["value"].copy(), samples["limit"].copy()
+def _measurements(system: System, cohort: Cohort, outputs: Int[np.ndarray, " samples"]) -> Columns:
+    value, limit, censor = (
+        cohort.observations[name].to_numpy(float, copy=True) for name in ("value", "limit", "censor")
+    )
     with np.errstate(all="ignore"):
-        for place, output in enumerate(system.outputs):
-            rows = samples["output"] == place
-            value[rows], limit[rows] = transform(output, value[rows]), transform(output, limit[rows])
-    for place in np.flatnonzero(~np.isfinite(value))[:1]:
-        row = cohort.observations.iloc[place]
+        for number, observation in enumerate(system.observations):
+            rows = outputs == number
+            value[rows] = observation.transform(value[rows])
+            limit[rows] = observation.transform(limit[rows])
+    if not np.isfinite(value).all():
+        row = cohort.observations[~np.isfinite(value)].iloc[0]
         raise InputError(
             f"Patient {row['id']}, time {row['time']:g}: {row['output']} = {row['value']:g} has no log or root, "
             "which its error model takes. If it is below a detection limit, write that as a cell such as <20."
         )
-    samples.update(value=value, limit=np.where(np.isfinite(limit), limit, np.nan))
+    open_end = np.where(censor > 0, -np.inf, np.inf)
+    other_end = np.where(censor == 0, value, np.where(np.isfinite(limit), limit, open_end))
+    return {"value": value, "low": np.minimum(value, other_end), "high": np.maximum(value, other_end)}
 
 
 def _check_doses(system: System, doses: Columns, ids: list[str]) -> None:
@@ -119,13 +140,14 @@ def _check_doses(system: System, doses: Columns, ids: list[str]) -> None:
             f"The table doses compartments {', '.join(f'{c:g}' for c in found)}, and model '{system.model.name}' "
             "would treat them alike. Give each of its doses a `compartment`."
         )
-    infusible = [dose.compartment for dose in system.inputs if dose.duration is None]
+    infusible = [dose.compartment for dose in system.doses if dose.duration is None]
     for rows, accepted, problem in (
         (doses["amount"] > 0, taken, "no Dose or Effect for this dose's compartment"),
         (doses["rate"] > 0, infusible, "no Dose that takes the table's infusion rate"),
     ):
         refused = rows & ~np.isin(doses["compartment"], [c for c in accepted if c is not None]) & (None not in accepted)
-        for row in np.flatnonzero(refused)[:1]:
+        if refused.any():
+            row = int(np.argmax(refused))
             raise InputError(
                 f"Patient {ids[doses['patient'][row]]}, time {doses['time'][row]:g}: model '{system.model.name}' has "
                 f"{problem}. Add one to its `doses`, or remove the row."

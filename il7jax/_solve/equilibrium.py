@@ -1,22 +1,45 @@
 """The state at which the untreated equations rest."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from il7jax._model.system import Scalars
-from il7jax._solve.exponential import jacobian
-from il7jax._solve.phi import Matrix
+from il7jax._solve.matrices import determinant, jacobian, solve
 
-Field = Callable[[Scalars, Any], Scalars]
-_MOST_ITERATIONS = 60
+Field = Callable[[Scalars], Scalars]
+_MOST_ITERATIONS = 100
+_LONGEST_STEP = 2.0
+_CONVERGED = 1e-8  # convergence is quadratic, so the step after one this long would be lost in rounding
 
 
-def equilibrium(field: Field, guess: Scalars, known: Any, linear: bool, positive: bool) -> Scalars:
-    """The root y of `field(y, known)`, differentiated implicitly, or NaN if there is none.
+class Rest(NamedTuple):
+    """What is known of an equilibrium.
+
+    Attributes:
+        linear: the equations are.
+        positive: no state may be negative.
+        guessed: the search starts from the model's own guess.
+    """
+
+    linear: bool
+    positive: bool
+    guessed: bool
+
+
+class _Iterate(NamedTuple):
+    count: Any
+    point: Scalars
+    step: Any
+    relative_step: Any
+
+
+def equilibrium(field: Callable[[Scalars, Any], Scalars], guess: Scalars, known: Any, rest: Rest) -> Scalars:
+    """The root y of `field(y, known)`, or NaN if there is none. It is differentiated implicitly: dy = -J⁻¹ df.
 
     A root counts only if det(-J) > 0, which a stable one needs, and if it is not negative where that is asked.
     """
@@ -26,57 +49,57 @@ def equilibrium(field: Field, guess: Scalars, known: Any, linear: bool, positive
         def at(y: Scalars) -> Scalars:
             return field(y, known)
 
-        if linear:
+        if rest.linear:
             zero = tuple(jnp.zeros_like(value) for value in guess)
-            y = tuple(-value for value in _solve(jacobian(at, zero), at(zero)))
+            y = tuple(-value for value in solve(jacobian(at, zero), at(zero)))
         else:
-            y = _newton(at, guess, positive)
-        exists = _determinant(jacobian(at, y)) * (-1) ** len(y) > 0
-        for value in y if positive else ():
-            exists &= value >= 0
+            y = _search(at, guess, rest)
+        exists = determinant(jacobian(at, y)) * (-1) ** len(y) > 0
+        if rest.positive:
+            exists = reduce(jnp.logical_and, (value >= 0 for value in y), exists)
         return tuple(jnp.where(exists, value, jnp.nan) for value in y)
 
     @root.defjvp
     def root_jvp(primals: tuple, tangents: tuple) -> tuple[Scalars, Scalars]:
         y, known = root(*primals), primals[1]
         push = jax.jvp(lambda known: field(y, known), (known,), (tangents[1],))[1]
-        return y, tuple(-value for value in _solve(jacobian(lambda y: field(y, known), y), push))
+        return y, tuple(-value for value in solve(jacobian(lambda y: field(y, known), y), push))
 
     return root(guess, known)
 
 
-def _newton(field: Callable[[Scalars], Scalars], guess: Scalars, positive: bool) -> Scalars:
-    """Positive states are found as logarithms, from the growth rates f / y: these have no false root at y = 0."""
+def _search(field: Field, guess: Scalars, rest: Rest) -> Scalars:
+    """Newton's method. Positive states are found as logarithms w, from the growth rates r = f / y.
 
-    def residual(w: Scalars) -> Scalars:
-        if not positive:
-            return field(w)
-        y = tuple(jnp.exp(value) for value in w)
+    Those rates have no false root at y = 0. Without a guess the start may be many powers of ten away, so the steps
+    follow the equations there: (diag|r| / 2 - ∂r/∂w) Δw = r is an implicit Euler step, as long as moves each state by
+    a factor of about e². It becomes Newton's step as r vanishes (pseudo-transient continuation).
+    """
+
+    def residual(point: Scalars) -> Scalars:
+        if not rest.positive:
+            return field(point)
+        y = tuple(jnp.exp(value) for value in point)
         return tuple(slope / value for slope, value in zip(field(y), y, strict=True))
 
-    def step(state: tuple) -> tuple:
-        count, w, _ = state
-        move = jnp.stack(_solve(jacobian(residual, w), residual(w)))
-        size = jnp.abs(move if positive else move / (1 + jnp.abs(jnp.stack(w)))).max()
-        return count + 1, tuple(jnp.stack(w) - move / jnp.maximum(1.0, size / 2)), size
+    def improve(iterate: _Iterate) -> _Iterate:
+        rates, matrix = residual(iterate.point), jacobian(residual, iterate.point)
+        if rest.positive and not rest.guessed:
+            matrix = tuple(
+                (*row[:i], row[i] - jnp.abs(rates[i]) / _LONGEST_STEP, *row[i + 1 :]) for i, row in enumerate(matrix)
+            )
+        point, move = jnp.stack(iterate.point), jnp.stack(solve(matrix, rates))
+        step = relative_step = jnp.abs(move).max()
+        if not rest.positive:
+            step = jnp.abs(move / (1 + jnp.abs(point))).max()
+            relative_step = jnp.abs(jnp.where(move == 0, 0.0, move / point)).max()
+        moved = point - move / jnp.maximum(1.0, step / _LONGEST_STEP)
+        return _Iterate(iterate.count + 1, tuple(moved), step, relative_step)
 
-    start = tuple(jnp.log(value) for value in guess) if positive else guess
-    # Convergence is quadratic, so the step after one of 1e-8 would be lost in rounding.
-    _, w, size = lax.while_loop(lambda s: (s[0] < _MOST_ITERATIONS) & (s[2] > 1e-8), step, (0, start, jnp.inf))
-    return tuple(jnp.where(size <= 1e-8, jnp.exp(value) if positive else value, jnp.nan) for value in w)
+    def unfinished(iterate: _Iterate) -> Any:
+        return (iterate.count < _MOST_ITERATIONS) & (iterate.relative_step > _CONVERGED)
 
-
-def _determinant(matrix: Matrix) -> Any:
-    if len(matrix) == 2:
-        return matrix[0][0] * matrix[1][1] - matrix[0][1] * matrix[1][0]
-    return jnp.linalg.det(jnp.array(matrix))
-
-
-def _solve(matrix: Matrix, v: Scalars) -> Scalars:
-    """Up to two states by Cramer's rule, which vectorises over nodes; LAPACK takes one matrix at a time."""
-    if len(v) == 1:
-        return (v[0] / matrix[0][0],)
-    if len(v) == 2:
-        (a, b), (c, d) = matrix
-        return (d * v[0] - b * v[1]) / _determinant(matrix), (a * v[1] - c * v[0]) / _determinant(matrix)
-    return tuple(jnp.linalg.solve(jnp.array(matrix), jnp.stack(v)))
+    start = tuple(jnp.log(value) for value in guess) if rest.positive else guess
+    last = lax.while_loop(unfinished, improve, _Iterate(0, start, jnp.inf, jnp.inf))
+    y = (jnp.exp(value) if rest.positive else value for value in last.point)
+    return tuple(jnp.where(last.step <= _CONVERGED, value, jnp.nan) for value in y)

@@ -1,23 +1,42 @@
-"""The default ODE solver."""
+"""The exponential solver as a diffrax solver, for use in `diffeqsolve`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import diffrax
-import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
 
 from il7jax._model.system import Scalars
-from il7jax._solve.phi import FORMS, Matrix
+from il7jax._solve.phi import FORMS, general
+from il7jax._solve.steppers.exponential import rosenbrock_step
+
+_GENERAL = partial(general, reversible=True)
 
 
-def jacobian(function: Callable[[Scalars], Scalars], y: Scalars) -> Matrix:
-    """By one state at a time, so that the others' tangents are symbolic zeros and cost nothing."""
-    columns = [
-        jax.jvp(lambda value, j=j: function((*y[:j], value, *y[j + 1 :])), (y[j],), (jnp.ones_like(y[j]),))[1]
-        for j in range(len(y))
-    ]
-    return tuple(zip(*columns, strict=True))
+class _Interpolation(diffrax.AbstractLocalInterpolation):
+    """The step's own formula, at a share θ of its length: y₀ + θh φ₁(θhJ) f(y₀) + 2θ³h φ₃(θhJ) D."""
+
+    t0: Any
+    t1: Any
+    y0: Any
+    length: Float[Array, ""]
+    slope: Float[Array, " states"]
+    jacobian: Float[Array, "states states"]
+    defect: Float[Array, " states"]
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Any:
+        start, to_tree = ravel_pytree(self.y0)
+        if t1 is not None:
+            return to_tree(self._move(t1) - self._move(t0))
+        return to_tree(start + self._move(t0))
+
+    def _move(self, time: Any) -> Float[Array, " states"]:
+        share = (time - self.t0) / jnp.where(self.t1 == self.t0, 1.0, self.t1 - self.t0)
+        action = _GENERAL(tuple(map(tuple, self.jacobian)), share * self.length, 3)
+        return jnp.stack(action(1, tuple(self.slope))) + 2 * share**2 * jnp.stack(action(3, tuple(self.defect)))
 
 
 class Exponential(diffrax.AbstractSolver):
@@ -28,7 +47,8 @@ class Exponential(diffrax.AbstractSolver):
 
     It is exact for linear equations with constant rates, however long and stiff the step. Otherwise it is of third
     order in the states (exprb32 of Hochbruck, Ostermann and Schweitzer, 2009) and of second order in time. It has no
-    error estimate: use it with `diffrax.StepTo` or a constant step, and put every switch on a step's end.
+    error estimate: use it with `diffrax.StepTo` or a constant step, and put every switch on a step's end. Values
+    between the steps are as accurate as those at their ends, and derivatives work in forward and reverse mode.
 
     Attributes:
         linear: promises that f is linear in y, which makes the second line zero.
@@ -39,7 +59,7 @@ class Exponential(diffrax.AbstractSolver):
     form: str = "general"
 
     term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+    interpolation_cls: ClassVar = _Interpolation
 
     def order(self, terms: Any) -> int:
         return 2
@@ -51,32 +71,14 @@ class Exponential(diffrax.AbstractSolver):
         return terms.vf(t0, y0, args)
 
     def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any) -> tuple:
-        leaves, structure = jax.tree.flatten(y0)
-
-        def to_scalars(tree: Any) -> Scalars:
-            return tuple(x for leaf in jax.tree.leaves(tree) for x in (leaf.ravel() if jnp.ndim(leaf) else [leaf]))
-
-        def to_tree(scalars: Scalars) -> Any:
-            rest = iter(scalars)
-            parts = [[next(rest) for _ in range(jnp.size(leaf))] for leaf in leaves]
-            return jax.tree.unflatten(
-                structure,
-                [jnp.stack(p).reshape(a.shape) if jnp.ndim(a) else p[0] for p, a in zip(parts, leaves, strict=True)],
-            )
+        start, to_tree = ravel_pytree(y0)
+        length = terms.contr(t0, t1)
 
         def field(y: Scalars) -> Scalars:
-            return to_scalars(terms.vf((t0 + t1) / 2, to_tree(y), args))
+            return tuple(ravel_pytree(terms.vf((t0 + t1) / 2, to_tree(jnp.stack(y)), args))[0])
 
-        start = to_scalars(y0)
-        slope, matrix = field(start), jacobian(field, start)
-        action = FORMS[self.form](matrix, terms.contr(t0, t1), 1 if self.linear else 3)
-        move = action(1, slope)
-        end = tuple(y + d for y, d in zip(start, move, strict=True))
-        if not self.linear:
-            defect = tuple(
-                after - before - sum(entry * d for entry, d in zip(row, move, strict=True))
-                for after, before, row in zip(field(end), slope, matrix, strict=True)
-            )
-            end = tuple(y + 2 * d for y, d in zip(end, action(3, defect), strict=True))
-        y1 = to_tree(end)
-        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+        form: Callable = _GENERAL if self.form == "general" else FORMS[self.form]
+        found = rosenbrock_step(field, tuple(start), length, form, self.linear)
+        dense = {name: jnp.array(getattr(found, name), start.dtype) for name in ("slope", "jacobian", "defect")}
+        dense |= {"y0": y0, "length": jnp.asarray(length)}
+        return to_tree(jnp.array(found.end, start.dtype)), None, dense, None, diffrax.RESULTS.successful

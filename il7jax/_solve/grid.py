@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from il7jax._errors import InputError
-from il7jax._model.dosing import Dose, Effect, Timing
+from il7jax._model.dosing import Dose, Effect
 from il7jax._solve.design import Columns, Design, place_in_run, starts_of
-from il7jax._solve.rows import Row, Scheme
+from il7jax._solve.rows import Row
+from il7jax._solve.spec import SolveSpec
+from il7jax._solve.timing import sets_off, waits
 
 _MOST_ROWS = 200_000
 _AFTER_DOSES = 10**9
@@ -40,23 +42,23 @@ class _Events(NamedTuple):
     switch: bool = True
 
 
-def build_grid(scheme: Scheme, design: Design, p: Sequence[float], level: int) -> Grid:
+def build_grid(spec: SolveSpec, design: Design, p: Sequence[float], level: int) -> Grid:
     """The grid for the timings in the natural values `p`. Each `level` halves the steps that are not exact."""
-    layout = scheme.unpack(range(len(jax.tree.leaves(scheme.blank))))
-    events = [*_samples(design, layout), *_doses(scheme, design, layout, p)]
+    layout = spec.unpack(range(len(jax.tree.leaves(spec.blank))))
+    events = [*_samples(spec, design, layout), *_doses(spec, design, layout, p)]
     events.append(_Events(np.arange(len(design.ids)), design.origin, {}))
     for term in design.terms:
         inside = (term["time"] > design.origin[term["patient"]]) & (term["time"] < design.last[term["patient"]])
         events.append(_Events(term["patient"][inside], term["time"][inside], {}))
-    if scheme.solver == "exponential":
-        events.append(_substeps(scheme, design, events, p, level))
+    if not spec.stepper.is_adaptive:
+        events.append(_substeps(spec, design, events, p, level))
     patient, time, stream, turn = (_joined(events, name) for name in ("patient", "time", "stream", "turn"))
     order = np.lexsort((turn, time, stream, patient))
     opens = starts_of(patient[order], stream[order], time[order], turn[order])
     row_of = np.empty(len(order), int)
     row_of[order] = np.cumsum(opens) - 1
     patient, time, stream = (column[order[opens]] for column in (patient, time, stream))
-    fields = np.tile(jax.tree.leaves(scheme.blank), (len(time), 1))
+    fields = np.tile(jax.tree.leaves(spec.blank), (len(time), 1))
     fields[:, layout.time] = time
     rows_of = np.split(row_of, np.cumsum([len(kind.time) for kind in events]))
     for kind, rows in zip(events, rows_of, strict=False):
@@ -82,63 +84,67 @@ def _repeat_number(patient: np.ndarray, time: np.ndarray, *more: np.ndarray) -> 
     return number
 
 
-def _samples(design: Design, layout: Row) -> Iterator[_Events]:
+def _samples(spec: SolveSpec, design: Design, layout: Row) -> Iterator[_Events]:
     for output, slot in enumerate(layout.samples):
         rows = design.samples["output"] == output
         table = {name: column[rows] for name, column in design.samples.items()}
         repeat = _repeat_number(table["patient"], table["time"], table["after_dose"])
-        fields = {getattr(slot, name): table[name] for name in ("value", "censor", "limit")} | {slot.seen: 1.0}
-        fields.pop(None, None)
+        fields: dict[int, Any] = {}
+        if design.measured:
+            fields = {slot.seen: 1.0, slot.low: table["low"]} | ({slot.high: table["high"]} if spec.censored else {})
         turn = np.where(table["after_dose"] > 0, _AFTER_DOSES + repeat, -repeat)
         yield _Events(table["patient"], table["time"], fields, turn=turn, switch=False)
 
 
-def _doses(scheme: Scheme, design: Design, layout: Row, p: Sequence[float]) -> Iterator[_Events]:
-    def after(timing: Timing, doses: Columns, fields: dict[int, Any], wait: Any = 0.0) -> _Events:
-        moving = timing in scheme.moving
-        time = doses["time"] + wait + (0.0 if moving else _offset(scheme, timing, p))
+def _doses(spec: SolveSpec, design: Design, layout: Row, p: Sequence[float]) -> Iterator[_Events]:
+    def after(dose: Dose | Effect, switch: int, doses: Columns, fields: dict[int, Any], wait: Any = 0.0) -> _Events:
+        timing = dose.timings[switch]
+        moving = timing in spec.moving
+        time = doses["time"] + wait + (0.0 if moving else _waits(spec, dose, p)[switch])
         needed = time <= design.last[doses["patient"]]
         patient, time = doses["patient"][needed], time[needed]
-        stream = scheme.moving.index(timing) + 1 if moving else 0
+        stream = spec.moving.index(timing) + 1 if moving else 0
         fields = {field: values[needed] for field, values in fields.items()}
         return _Events(patient, time, fields, stream, _repeat_number(patient, time))
 
-    for dose, slot in zip(scheme.system.inputs, layout.inflows, strict=True):
+    for dose, slot in zip(spec.system.doses, layout.inflows, strict=True):
         doses = _taken(dose, design.doses)
         if dose.duration is not None:
-            yield after(dose.timings[0], doses, {slot.rate: doses["amount"]})
-            stop = after(dose.timings[1], doses, {slot.rate: -doses["amount"]})
+            yield after(dose, 0, doses, {slot.rate: doses["amount"]})
+            stop = after(dose, 1, doses, {slot.rate: -doses["amount"]})
         else:
             infused = doses["rate"] > 0
-            yield after(dose.timings[0], doses, {slot.bolus: doses["amount"] * ~infused, slot.rate: doses["rate"]})
+            yield after(dose, 0, doses, {slot.bolus: doses["amount"] * ~infused, slot.rate: doses["rate"]})
             doses = {name: column[infused] for name, column in doses.items()}
-            stop = after(dose.timings[0], doses, {slot.rate: -doses["rate"]}, doses["amount"] / doses["rate"])
+            stop = after(dose, 0, doses, {slot.rate: -doses["rate"]}, doses["amount"] / doses["rate"])
         # One infusion may stop as the next starts, and both write the same field.
         yield stop._replace(turn=stop.turn + _AFTER_DOSES // 2)
-    for effect, trigger in zip(scheme.system.switches, layout.triggers, strict=True):
+    for effect, trigger in zip(spec.system.dose_effects, layout.triggers, strict=True):
         doses = _taken(effect, design.doses)
-        yield after(effect.timings[0], doses, {field: doses[name] for name, field in trigger._asdict().items()})
-        for timing in effect.timings[1:]:
+        yield after(effect, 0, doses, {field: doses[name] for name, field in trigger._asdict().items()})
+        for switch in range(1, len(effect.timings)):
             current = np.ones(len(doses["time"]), bool)
-            if not scheme.moving:
+            if not spec.moving:
                 # The end of an effect that the next dose has taken over is no switch.
-                gap = np.diff(doses["time"]) + _offset(scheme, effect.timings[0], p) - _offset(scheme, timing, p)
+                fixed = _waits(spec, effect, p)
+                gap = np.diff(doses["time"]) + fixed[0] - fixed[switch]
                 current[:-1] = (gap > 0) | (np.diff(doses["patient"]) != 0)
-            yield after(timing, {name: column[current] for name, column in doses.items()}, {})
+            yield after(effect, switch, {name: column[current] for name, column in doses.items()}, {})
 
 
-def _offset(scheme: Scheme, timing: Timing, p: Sequence[float]) -> float:
+def _waits(spec: SolveSpec, dose: Dose | Effect, p: Sequence[float]) -> list[float]:
     # The rounding undoes that of the working scale, so that a window of 7 days ends on the visit of day 7.
-    offset = round(float(scheme.system.total(timing, p)), 11)
-    if offset < 0:
-        raise InputError(f"A dose cannot act before it is given, but {' + '.join(map(str, timing))} is {offset:g}.")
-    return offset
+    found = [float(f"{wait:.13g}") for wait in waits(spec.system, dose, p)]
+    for timing, wait in zip(dose.timings, found, strict=True):
+        if wait < 0 and timing not in spec.moving:
+            raise InputError(f"A dose cannot act before it is given, but {' + '.join(map(str, timing))} is {wait:g}.")
+    return found
 
 
 def _taken(dose: Dose | Effect, doses: Columns) -> Columns:
     rows = (doses["compartment"] == dose.compartment) | (dose.compartment is None)
-    if isinstance(dose, Effect) and dose.per == "cycle":
-        rows[rows] = starts_of(doses["patient"][rows], doses["cycle"][rows])
+    if isinstance(dose, Effect):
+        rows[rows] = sets_off(dose, starts_of(doses["patient"][rows], doses["cycle"][rows]))
     return {name: column[rows] for name, column in doses.items()}
 
 
@@ -156,7 +162,7 @@ def _carried_forward(term: Columns, patient: np.ndarray, time: np.ndarray) -> np
     return np.where(np.isnan(latest), first, latest)
 
 
-def _substeps(scheme: Scheme, design: Design, events: list[_Events], p: Sequence[float], level: int) -> _Events:
+def _substeps(spec: SolveSpec, design: Design, events: list[_Events], p: Sequence[float], level: int) -> _Events:
     """More cuts where the exponential solver is not exact.
 
     Where the rates follow the clock the steps are even. Where they follow the states, the steps start short after
@@ -167,12 +173,12 @@ def _substeps(scheme: Scheme, design: Design, events: list[_Events], p: Sequence
     patient, time, switch = patient[order], time[order], switch[order]
     spans = np.flatnonzero((np.diff(patient) == 0) & (np.diff(time) > 0))
     owner, start, end = patient[spans], time[spans], time[spans + 1]
-    step = scheme.system.model.step or max(float(np.median(design.last - design.origin)), 1e-9) / 50
-    even = _follows_clock(scheme, design, p, owner, (start + end) / 2)
+    step = spec.system.step or _usual_span(design) / 50
+    even = _follows_clock(spec, design, p, owner, (start + end) / 2)
     counts = np.where(even, (end - start) / step, 0.0)
     switched = _latest({"patient": patient[switch], "time": time[switch]}, "time", owner, start)
     near, far = np.log1p((start - switched) / step), np.log1p((end - switched) / step)
-    if not scheme.structure.linear:
+    if not spec.structure.linear:
         counts = np.maximum(counts, 4 * (far - near))
     counts = np.maximum(np.ceil(np.ceil(counts - 1e-9) * 2.0**level), 1)
     if (most := np.bincount(owner, counts, minlength=1)).max() > _MOST_ROWS:
@@ -186,15 +192,20 @@ def _substeps(scheme: Scheme, design: Design, events: list[_Events], p: Sequence
     return _Events(owner[span], np.where(even[span], start[span] + share * (end - start)[span], graded), {})
 
 
+def _usual_span(design: Design) -> float:
+    spans = design.last - design.origin
+    return float(np.median(spans[spans > 0])) if spans.any() else 1.0
+
+
 def _follows_clock(
-    scheme: Scheme, design: Design, p: Sequence[float], patient: np.ndarray, time: np.ndarray
+    spec: SolveSpec, design: Design, p: Sequence[float], patient: np.ndarray, time: np.ndarray
 ) -> np.ndarray:
-    follows = np.full(len(time), not scheme.structure.autonomous)
-    for effect in scheme.system.switches:
+    follows = np.full(len(time), not spec.structure.autonomous)
+    for effect in spec.system.dose_effects:
         if len(effect.timings) == 3:
-            if set(effect.timings) & set(scheme.moving):
+            if set(effect.timings) & set(spec.moving):
                 return np.ones(len(time), bool)
-            lag, full, faded = (_offset(scheme, timing, p) for timing in effect.timings)
+            lag, full, faded = _waits(spec, effect, p)
             elapsed = time - _latest(_taken(effect, design.doses), "time", patient, time - lag)
             follows |= (elapsed > full) & (elapsed < faded)
     return follows

@@ -1,138 +1,136 @@
-"""What kind of equations a model has, found by looking at them, and whether they make sense at its start."""
+"""What kind of equations a model has. Every fact here is proved from the trace, and so holds at all values."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import chain
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from il7jax._errors import InputError
-from il7jax._model.dosing import Acting
-from il7jax._model.model import Equilibrium
-from il7jax._model.scales import UNBOUNDED
-from il7jax._model.system import Scalars, System
-from il7jax._runtime.kernels import kernel
-from il7jax._solve.exponential import jacobian
+from il7jax._model.system import System
+from il7jax._model.tracing import Traced
+from il7jax._solve import proofs
+from il7jax._solve.breaks import can_jump, find_breaks
+from il7jax._solve.inputs import rhs_inputs
+from il7jax._solve.matrices import jacobian
+from il7jax._solve.operations import flatten
+from il7jax._solve.proofs import Degree
 
-_PROBES = 64
+_SIGNS = {"log": proofs.POSITIVE, "logit": proofs.POSITIVE, "nonnegative": proofs.NONNEGATIVE}
 
 
 @dataclass(frozen=True)
 class Structure:
-    """Attributes:
-    linear: in the states.
-    autonomous: the equations read neither the time nor the time since a dose.
-    form: which of the exponential solver's forms suits their Jacobian.
+    """What the solvers and the likelihood may take for granted.
+
+    Attributes:
+        linear: the equations are linear in the states.
+        autonomous: between their breaks, they read neither the time nor the time since a dose.
+        breaks: they jump or bend at times of their own.
+        jumps: they, the outputs or the initial state may jump as a state or a parameter passes a level.
+        form: which of the exponential solver's forms suits their Jacobian.
+        proportional: all states and outputs are proportional to the model's `scaling` parameter.
+        thresholds: the parameters that move a jump or a bend. The likelihood may be flat in one over a whole range.
     """
 
     linear: bool
     autonomous: bool
+    breaks: bool
+    jumps: bool
     form: str
-
-
-def analyse(system: System, values: Mapping[str, float], covariates: np.ndarray) -> Structure:
-    """Probe the equations at random states and at parameters around `values`, and refuse those that cannot work."""
-    rng, states = np.random.default_rng(0), len(system.model.states)
-    x = np.tile(system.working(values), (_PROBES, 1))
-    for place, parameter in enumerate(system.parameters):
-        if parameter.scale in UNBOUNDED:
-            spread = 0.2 * abs(x[0, place]) + 0.01 if parameter.scale == "plain" else 1.0
-            x[1:, place] += spread * rng.normal(size=_PROBES - 1)
-    y = 10 ** rng.uniform(-2, 4, (_PROBES, states))
-    acting = rng.integers(0, 4, (_PROBES, len(system.switches), len(Acting._fields))) * [1 / 3, 1, 1, 1, 1]
-    found = jax.device_get(kernel(_probe, system)(x, y, np.tile(covariates, (_PROBES, 1)), acting))
-    _refuse_nan(system, found)
-    if system.model.scaling is not None:
-        _check_scaling(system, found)
-    constant, autonomous = _dependence(system)
-    matrices = found["jacobian"][np.isfinite(found["jacobian"]).all((1, 2))]
-    # A switch on a state's value has a constant Jacobian too.
-    linear = constant and _same(found["slope"], found["affine"], np.abs(found["jacobian"] @ y[..., None]).max())
-    return Structure(linear, autonomous, _form(matrices))
-
-
-def _probe(system: System, *points: Any) -> dict[str, Any]:
-    def one(x: Any, y: Any, covariates: Any, acting: Any) -> dict[str, Any]:
-        y, covariates, acting = tuple(y), tuple(covariates), tuple(Acting(*fields) for fields in acting)
-        p = system.values_of(tuple(x))(covariates)
-
-        def field(y: Scalars, p: Scalars = p) -> Scalars:
-            return system.rhs(1.0, y, p, covariates, acting)
-
-        def everything(y: Scalars, p: Scalars) -> Any:
-            given = () if isinstance(system.model.initial, Equilibrium) else system.initial(p, covariates)
-            return jnp.array([*field(y, p), *system.observe(y, p, covariates), *given])
-
-        first, matrix = system.initial(p, covariates), jnp.array(jacobian(field, y))
-        doubled = tuple(v * (2 if name == system.model.scaling else 1) for name, v in zip(system.names, p, strict=True))
-        return {
-            "initial": jnp.array(first),
-            "at_start": jnp.array(system.rhs(0.0, first, p, covariates, system.untreated())),
-            "slope": jnp.array(field(y)),
-            "jacobian": matrix,
-            "affine": jnp.array(field(tuple(0 * v for v in y))) + (matrix * jnp.array(y)).sum(1),
-            "single": everything(y, p),
-            "doubled": everything(tuple(2 * v for v in y), doubled),
-        }
-
-    return jax.vmap(one)(*points)
-
-
-def _refuse_nan(system: System, found: dict[str, np.ndarray]) -> None:
-    for key, what in (("initial", "initial value"), ("at_start", "derivative")):
-        for state in np.array(system.model.states)[~np.isfinite(found[key][0])]:
-            raise InputError(
-                f"Model '{system.model.name}': the {what} of '{state}' is NaN or infinite at the start. Look for a "
-                "division by zero, or the log or root of a value that is not positive, or change the start."
-            )
-
-
-def _check_scaling(system: System, found: dict[str, np.ndarray]) -> None:
-    name = str(system.model.scaling)
-    proportional = _same(2 * found["single"], found["doubled"], 0.0)
-    if system.inputs or not proportional or system.parameters[system.index[name]].scale != "log":
-        raise InputError(
-            f"Model '{system.model.name}' declares scaling='{name}', but doubling it does not double every state and "
-            "output, or it is not on the log scale. Remove `scaling`."
-        )
-
-
-def _same(a: np.ndarray, b: np.ndarray, size: float) -> bool:
-    return bool(np.allclose(a, b, rtol=1e-9, atol=1e-13 * size, equal_nan=True))
+    proportional: bool
+    thresholds: frozenset[str]
 
 
 @lru_cache(maxsize=64)
-def _dependence(system: System) -> tuple[bool, bool]:
-    """Whether the Jacobian is free of the states, and whether the equations are free of time."""
-    one = np.float64(1)
-    y, p, covariates = ((one,) * len(items) for items in (system.model.states, system.names, system.terms))
+def analyse(system: System) -> Structure:
+    program, inputs = flatten(system.rhs.jaxpr), rhs_inputs(system)
+    in_states = proofs.degrees(program, set(inputs.states))
+    in_time = proofs.degrees(program, inputs.clocks, in_pieces=True)
+    linear = all(in_states[number] != Degree.NONLINEAR for number in program.results)
+    jumps, thresholds = _switches(system)
+    return Structure(
+        linear=linear,
+        autonomous=all(in_time[number] == Degree.CONSTANT for number in program.results),
+        breaks=bool(find_breaks(system)),
+        jumps=jumps,
+        form=_form(system, linear),
+        proportional=_is_proportional(system),
+        thresholds=thresholds,
+    )
 
-    def field(t: Any, y: Scalars) -> Scalars:
-        return system.rhs(t, y, p, covariates, [Acting(one, one, one, one, t) for _ in system.switches])
+
+def _functions(system: System) -> list[tuple[Traced, range, range]]:
+    """Each of the model's functions, with the numbers of its inputs that are states, and that are parameters."""
+    states, parameters = len(system.states), len(system.names)
+    return [
+        (system.rhs, range(1, 1 + states), range(1 + states, 1 + states + parameters)),
+        (system.observe, range(states), range(states, states + parameters)),
+        (system.initial, range(0), range(parameters)),
+    ]
+
+
+def _switches(system: System) -> tuple[bool, frozenset[str]]:
+    """`Structure.jumps` and `Structure.thresholds`."""
+    timings = chain.from_iterable(dose.timings for dose in (*system.doses, *system.dose_effects))
+    jumps, thresholds = False, {term for term in chain(*timings) if isinstance(term, str)}
+    timed = {operation.outputs for operation in find_breaks(system)}
+    for function, states, parameters in _functions(system):
+        program = flatten(function.jaxpr)
+        sources = program.sources()
+        for operation in program.operations:
+            if not (can_jump(operation) or operation.name in proofs.BENDS):
+                continue
+            read = sources[operation.outputs[0]]
+            thresholds.update(name for name, number in zip(system.names, parameters, strict=True) if number in read)
+            is_break = function is system.rhs and operation.outputs in timed
+            jumps |= can_jump(operation) and not is_break and not read.isdisjoint(chain(states, parameters))
+    return jumps, frozenset(thresholds)
+
+
+def _form(system: System, linear: bool) -> str:
+    if len(system.states) != 2:
+        return "triangular" if len(system.states) == 1 else "general"
+    program, inputs = flatten(system.rhs.jaxpr), rhs_inputs(system)
+    sources = program.sources()
+    if any(inputs.states[1 - row] not in sources[slope] for row, slope in enumerate(program.results)):
+        return "triangular"
+    if not linear:
+        return "interpolated"
+    return "exchange" if _feed_each_other(system) else "general"
+
+
+def _feed_each_other(system: System) -> bool:
+    """Whether J₁₂ J₂₁ > 0, which makes the two eigenvalues real and distinct."""
+    inputs = rhs_inputs(system)
+
+    def corners(t: Any, y: tuple, *known: Any) -> tuple:
+        matrix = jacobian(lambda y: system.rhs(t, y, *known), y)
+        return matrix[0][1], matrix[1][0]
 
     with jax.enable_x64(True):
-        constant = _ignores_input(lambda v: jacobian(lambda y: field(one, y), (v,) * len(y)))
-        return constant, _ignores_input(lambda t: field(t, y))
+        program = flatten(jax.make_jaxpr(corners)(*jax.tree.map(np.float64, inputs)))
+    known = [proofs.ANY_SIGN] * program.arguments
+    for number, scale in zip(inputs.parameters, system.scales, strict=True):
+        known[number] = _SIGNS.get(scale.name, proofs.ANY_SIGN)
+    for number in chain(*inputs.effects):
+        known[number] = proofs.NONNEGATIVE
+    found = proofs.signs(program, known)
+    upper, lower = (found[number] for number in program.results)
+    return upper == lower and upper in (proofs.POSITIVE, proofs.NEGATIVE)
 
 
-def _ignores_input(function: Callable[[Any], Any]) -> bool:
-    """`vmap` tracks which results depend on the mapped input, and refuses to leave such a result unmapped."""
-    try:
-        jax.eval_shape(jax.vmap(function, out_axes=None), np.ones(2))
-    except ValueError:
+def _is_proportional(system: System) -> bool:
+    """A dose's amount does not scale, and neither does its timing."""
+    if system.scaling not in system.names[: system.structural] or system.doses:
         return False
-    return True
-
-
-def _form(matrices: np.ndarray) -> str:
-    if matrices.shape[1] == 1:
-        return "triangular"
-    if matrices.shape[1] > 2 or not len(matrices):
-        return "general"
-    upper, lower = matrices[:, 0, 1], matrices[:, 1, 0]
-    if not (upper.any() and lower.any()):
-        return "triangular" if np.diagonal(matrices, axis1=1, axis2=2).any(1).all() else "general"
-    return "exchange" if (upper * lower > 0).all() else "general"
+    index = system.index[system.scaling]
+    timing = any(system.scaling in terms for effect in system.dose_effects for terms in effect.timings)
+    # A guess of the equilibrium need not scale, since the root does.
+    functions = _functions(system)[: 2 if system.at_rest else 3]
+    return (
+        system.scales[index].name == "log"
+        and not timing
+        and all(proofs.is_proportional(flatten(f.jaxpr), {*states, p[index]}) for f, states, p in functions)
+    )

@@ -1,7 +1,7 @@
 """The fit that a study's refits start from, in a form that travels to workers."""
 
 import hashlib
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,14 +11,16 @@ from jaxtyping import Float
 
 from il7jax._errors import InputError
 from il7jax._fit.cautions import cautions
+from il7jax._fit.maximize import first_fit, maximize
 from il7jax._fit.problem import Problem
 from il7jax._fit.result import describe_data
-from il7jax._fit.solve import Solution, first_solve, solve
+from il7jax._fit.solution import Solution
 from il7jax._fit.tables import parameter_table
 from il7jax._fit.verdict import fit_warnings
-from il7jax._likelihood.likelihood import Fidelity
+from il7jax._marginal.evaluate import Resolution, evaluate
+from il7jax._model.solvers import solver_name
 from il7jax._studies.running.journal import Record
-from il7jax._studies.study import About
+from il7jax._studies.study import Subject
 
 _NOT_OF_THE_NUMBERS = ("device", "derive", "sandwich")
 
@@ -36,9 +38,11 @@ class Posed:
     def identity(self) -> dict[str, Any]:
         """All that a fit depends on."""
         problem, model = self.problem, self.problem.system.model
-        covariates = b"".join(column.tobytes() for term in problem.likelihood.design.terms for column in term.values())
-        declared = [repr(problem.system.parameters), model.solver, model.step, model.nodes, model.origin]
-        settings = {name: value for name, value in asdict(problem.settings).items() if name not in _NOT_OF_THE_NUMBERS}
+        covariates = b"".join(column.tobytes() for term in problem.design.terms for column in term.values())
+        declared = [repr(problem.system.parameters), solver_name(model.solver), model.step, model.nodes, model.origin]
+        settings = {
+            name: value for name, value in problem.settings.to_dict().items() if name not in _NOT_OF_THE_NUMBERS
+        }
         return {
             "data": [problem.cohort.observations_digest, hashlib.sha256(covariates).hexdigest()],
             "model code": [problem.system.digest, *declared],
@@ -52,32 +56,34 @@ def _posed_again(start: dict[str, float], *parts: Any) -> Posed:
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
-    """Attributes:
-    solution: without its evaluation, which lives on a device.
-    correction: what the self-check added to each patient's log-likelihood.
+    """The fit of all the data.
+
+    Attributes:
+        solution: without its evaluation, which lives on a device.
+        correction: what the self-check added to each patient's log-likelihood.
     """
 
     posed: Posed
     solution: Solution
-    fidelity: Fidelity
+    resolution: Resolution
     correction: Float[np.ndarray, " patients"]
     warnings: list[str]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "warm"}
+        return {name: value for name, value in vars(self).items() if name != "warm_start"}
 
     @property
     def problem(self) -> Problem:
         return self.posed.problem
 
     @cached_property
-    def warm(self) -> Solution:
+    def warm_start(self) -> Solution:
         """Every process finds the modes afresh, this one too, so that a refit does not depend on where it runs."""
         x = self.problem.system.working(self.solution.values)
-        return replace(self.solution, evaluation=self.problem.likelihood.evaluate(x, 1, self.fidelity))
+        return replace(self.solution, evaluation=evaluate(self.problem.packed, x, self.resolution, 1))
 
-    def about(self) -> About:
-        return About(self.problem.declared.name, describe_data(self.problem.cohort))
+    def about(self) -> Subject:
+        return Subject(self.problem.declared.name, describe_data(self.problem.cohort))
 
     def parameters(self) -> pd.DataFrame:
         return parameter_table(self.problem, self.solution)
@@ -87,18 +93,22 @@ class Baseline:
 
     def reweighted(self, weights: Float[np.ndarray, " patients"]) -> Solution:
         """The fit in which each patient counts so many times. If the short way fails, it goes the long way."""
-        quick = solve(self.problem, weights=weights, warm=self.warm, confirm=False, check=False)
-        return quick if quick.converged else solve(self.problem, weights=weights, check=False)
+        quick = maximize(self.problem, weights=weights, warm_start=self.warm_start, confirm=False, check=False)
+        return quick if quick.converged else maximize(self.problem, weights=weights, check=False)
 
 
 def fit_baseline(posed: Posed, must_converge: bool = True) -> Baseline:
-    problem, solution = first_solve(posed.problem, posed.start)
-    posed = Posed(problem, posed.start)
+    problem, solution = first_fit(posed.problem, posed.start)
+    return baseline_of(Posed(problem, posed.start), solution, must_converge)
+
+
+def baseline_of(posed: Posed, solution: Solution, must_converge: bool = True) -> Baseline:
+    problem = posed.problem
     warnings = [*fit_warnings(problem, solution), *cautions(problem, solution), *problem.cohort.warnings]
     if must_converge and not solution.converged:
         raise InputError(f"This starts from a fit of all the data, which must converge. {warnings[0]}")
     found, portable = solution.evaluation, replace(solution, evaluation=None, accuracy=None)  # type: ignore[arg-type]
-    return Baseline(posed, portable, found.fidelity, solution.each - found.each("loglik"), warnings)
+    return Baseline(posed, portable, found.resolution, solution.logliks - found.logliks, warnings)
 
 
 def outcome(solution: Solution) -> Record:

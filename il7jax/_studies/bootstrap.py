@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from il7jax._data.store import PathLike, write_csv
 from il7jax._errors import InputError, whole_number
 from il7jax._fit.data import Data
-from il7jax._fit.driver import pose
+from il7jax._fit.driver import build_problem
 from il7jax._fit.result import Fit
 from il7jax._model.model import Model
 from il7jax._studies.baseline import Baseline, Posed, failure, fit_baseline, outcome
@@ -86,7 +86,7 @@ def bootstrap(
         strata: names whose groups keep their sizes: covariates, "first_dose" or "has_<output>". The IL-7 models'
             default is the first dose and "has_ki67", which the trials fixed. An empty list means no strata.
     """
-    running, posed = Running(workers, client, checkpoint, progress), Posed(*pose(data, model, **options))
+    running, posed = Running(workers, client, checkpoint, progress), Posed(*build_problem(data, model, **options))
     count, seed = whole_number("--replicates", replicates, 2, MOST_REFITS), whole_number("--seed", seed, 0)
     names, groups = stratify(posed.problem, strata)
     sizes = np.bincount(groups)

@@ -20,9 +20,9 @@ from il7jax._errors import InputError
 from il7jax._fit import catalogue
 from il7jax._fit.data import Data
 from il7jax._fit.derived import Z95
-from il7jax._fit.driver import pose
+from il7jax._fit.driver import build_problem
+from il7jax._fit.maximize import first_fit
 from il7jax._fit.result import Fit, describe_data, fit_of
-from il7jax._fit.solve import first_solve
 from il7jax._likelihood.accuracy import allowed_error
 from il7jax._model.model import Model
 from il7jax._results import style
@@ -30,7 +30,7 @@ from il7jax._studies.baseline import Posed
 from il7jax._studies.ranking import Candidate, ranks
 from il7jax._studies.running.journal import Record
 from il7jax._studies.running.runner import Running
-from il7jax._studies.study import About, Study
+from il7jax._studies.study import Study, Subject
 
 Models = Sequence[str | Model] | Mapping[str, str | Model]
 _BY_PARAMETER = ("fix", "start", "priors", "free")
@@ -146,7 +146,7 @@ def compare(
 
 
 def fit_model(posed: list[Posed], number: int) -> Record:
-    return _record(fit_of(*first_solve(posed[number].problem, posed[number].start)))
+    return _record(fit_of(*first_fit(posed[number].problem, posed[number].start)))
 
 
 def _record(fit: Fit) -> Record:
@@ -189,7 +189,7 @@ def _of_fits(given: Any) -> Comparison:
 
 def _posed(data: Data | Fit, models: dict[str, Model], options: dict[str, Any]) -> dict[str, Posed]:
     shared = {key: value for key, value in options.items() if key not in _BY_PARAMETER}
-    names = {label: set(pose(data, one, **shared)[0].system.names) for label, one in models.items()}
+    names = {label: set(build_problem(data, one, **shared)[0].system.names) for label, one in models.items()}
     anywhere, posed = set().union(*names.values()), {}
     for label, one in models.items():
         # A name that no model has is left in, to be refused.
@@ -201,7 +201,7 @@ def _posed(data: Data | Fit, models: dict[str, Model], options: dict[str, Any]) 
                 own[key] = {name: item for name, item in value.items() if name not in foreign}
             elif value is not None:
                 own[key] = [name for name in np.atleast_1d(value).tolist() if name not in foreign]
-        posed[label] = Posed(*pose(data, one, **shared, **own))
+        posed[label] = Posed(*build_problem(data, one, **shared, **own))
     return posed
 
 
@@ -267,7 +267,7 @@ def _comparison(
         f"{label}: {text}" for label, own in table["warnings"].items() for text in own if text not in everywhere
     ]
     return Comparison(
-        About(", ".join(records), described),
+        Subject(", ".join(records), described),
         table[[*_HEADERS, "converged"]],
         bool(table["converged"].all()),
         [*warnings, *everywhere],

@@ -16,8 +16,9 @@ from jaxtyping import Int
 from il7jax._data.store import PathLike
 from il7jax._errors import InputError, whole_number
 from il7jax._fit.data import Data
-from il7jax._fit.driver import pose
+from il7jax._fit.driver import build_problem
 from il7jax._fit.result import Fit
+from il7jax._marginal.evaluate import evaluate
 from il7jax._model.model import Model
 from il7jax._results import style
 from il7jax._studies.baseline import Baseline, Posed, failure, fit_baseline
@@ -116,7 +117,7 @@ def crossval(
         folds: how many. By default each patient is left out in turn.
         seed, strata: how patients are dealt to the folds, with strata as for `bootstrap`.
     """
-    running, posed = Running(workers, client, checkpoint, progress), Posed(*pose(data, model, **options))
+    running, posed = Running(workers, client, checkpoint, progress), Posed(*build_problem(data, model, **options))
     patients, seed = posed.problem.cohort.patients, whole_number("--seed", seed, 0)
     if len(patients) < 2:
         raise InputError("Cross-validation needs two patients or more.")
@@ -134,9 +135,9 @@ def crossval(
     table = pd.DataFrame(
         {
             "fold": fold + 1,
-            "fitted": base.solution.each,
+            "fitted": base.solution.logliks,
             "held_out": held_out,
-            "approximate": base.solution.each - np.einsum("ij,jk,ik->i", nap.scores, nap.covariance, nap.scores),
+            "approximate": base.solution.logliks - np.einsum("ij,jk,ik->i", nap.scores, nap.covariance, nap.scores),
             "stop_reason": reasons[fold],
         },
         pd.Index(patients, name="id"),
@@ -164,8 +165,8 @@ def refit_without(base: Baseline, left_out: list[int]) -> Record:
     if any(found.status[name] == "not estimated" for name in base.estimated()):
         return {"stop_reason": "a_parameter_rests_on_the_fold"}
     # The search held the nodes towards its end, and never looked at these patients.
-    final = base.problem.likelihood.evaluate(found.evaluation.x, 0, base.fidelity, found.evaluation)
-    held_out = (final.each("loglik") + base.correction)[left_out]
+    final = evaluate(base.problem.packed, found.evaluation.x, base.resolution, 0, found.evaluation)
+    held_out = (final.logliks + base.correction)[left_out]
     if not np.isfinite(held_out).all():
         return {"stop_reason": "no_likelihood"}
     return {"stop_reason": "converged", "held_out": held_out.tolist()}

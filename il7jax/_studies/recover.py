@@ -13,12 +13,12 @@ from il7jax._data.cohort import Cohort
 from il7jax._data.store import PathLike, write_csv
 from il7jax._errors import InputError, unknown, whole_number
 from il7jax._fit.data import Data, read
-from il7jax._fit.driver import pose
+from il7jax._fit.driver import build_problem
+from il7jax._fit.maximize import first_fit
 from il7jax._fit.parameters import Parameters, Params, resolve
 from il7jax._fit.problem import Problem, variant
 from il7jax._fit.result import Fit, describe_data
 from il7jax._fit.settings import Settings
-from il7jax._fit.solve import first_solve
 from il7jax._fit.tables import parameter_table
 from il7jax._il7 import trials
 from il7jax._model.model import Model
@@ -27,7 +27,7 @@ from il7jax._simulate.simulate import simulate
 from il7jax._studies.baseline import Posed, failure
 from il7jax._studies.running.journal import Record
 from il7jax._studies.running.runner import MOST_REFITS, Running
-from il7jax._studies.study import About, Study, failures
+from il7jax._studies.study import Study, Subject, failures
 
 _COLUMNS = ["estimate", "sd", "lower", "upper"]
 _SHOWN = {"bias": "bias", "rmse": "RMSE", "coverage": "coverage", "power": "power"}
@@ -178,13 +178,13 @@ def recover(
     warnings = failures(reasons, "fits", "The table is of the rest, and may flatter the method.")
     warnings += list(dict.fromkeys(record["error"] for record in records if "error" in record))[:1]
     source = given.source + "".join(f", with {name} = {value:g}" for name, value in (truth or {}).items())
-    about = About(given.model.name, describe_data(first.cohort))
+    about = Subject(given.model.name, describe_data(first.cohort))
     return Recovery(about, table, not failed, warnings, found, source, seed, count, failed)
 
 
 def fit_simulated(experiment: Experiment, patients: int, seed: int) -> Record:
     try:
-        problem, found = first_solve(experiment.problem(patients, seed), {})
+        problem, found = first_fit(experiment.problem(patients, seed), {})
     except InputError as error:
         return failure(error)
     table = parameter_table(problem, found)
@@ -197,7 +197,7 @@ def _experiment(given: Parameters, design: Cohort | None, earlier: Fit | None, o
     # One simulation from the source itself refuses what it cannot give, such as a parameter that a fit lacks.
     source = given.fit or dict.fromkeys(given.blank, np.nan) | given.known
     trial = simulate(given.model, source, seed=0, design=design, fix=given.known)
-    posed = pose(trial, given.model, earlier, **options)[0]
+    posed = build_problem(trial, given.model, earlier, **options)[0]
     simulated, system = variant(given.model, given.settings()), given.problem(trial, first_cycle=False).system
     if given.solver != simulated.solver:
         simulated = replace(simulated, solver=given.solver)

@@ -24,7 +24,7 @@ INTERVAL_HEADERS = {
 }
 
 
-class About(NamedTuple):
+class Subject(NamedTuple):
     """The model's name, and the rows as `Fit.data` describes them."""
 
     model: str
@@ -35,7 +35,7 @@ class About(NamedTuple):
 class Study(Result):
     """Attribute `converged` says whether every refit did. Those that did not stay in the tables."""
 
-    about: About
+    about: Subject
     table: pd.DataFrame
     converged: bool
     warnings: Sequence[str]

@@ -10,7 +10,7 @@ from scipy.linalg import expm
 
 import il7jax
 from il7jax._il7.models import equations
-from il7jax._model.dosing import Acting
+from il7jax._model.dosing import EffectState
 from il7jax._model.tracing import Names
 from il7jax._solve.phi import FORMS
 
@@ -95,7 +95,7 @@ def test_a_plain_diffeqsolve_gives_the_fits_own_trajectory(cycle_fit):
 
     def field(t, y, _):
         rank = (t > shots).sum()
-        proliferation, survival = Acting(t < shots[rank - 1] + 7, 10.0, rank, 1, 0), Acting(t > 2, 10.0, 1, 1, 0)
+        proliferation, survival = EffectState(t < shots[rank - 1] + 7, 10.0, rank, 1, 0), EffectState(t > 2, 10.0, 1, 1, 0)
         p = Names("parameter", own | {"proliferation": proliferation, "survival": survival})
         betas = ("beta_pi_1", "beta_pi_2", "beta_pi_3")
         return equations(t, Names("state", y), p, betas=betas, repeat=True, feedback=False)

@@ -78,7 +78,7 @@ def test_a_fit_names_the_values_that_look_like_typing_errors():
 
 
 def suspects(cohort, system):
-    return tenfold_suspects(cohort, design_of(system, cohort), bool(system.inputs))
+    return tenfold_suspects(cohort, design_of(system, cohort), bool(system.doses))
 
 
 @pytest.mark.parametrize("factor", [10, 0.1])

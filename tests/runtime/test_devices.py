@@ -14,7 +14,7 @@ from linear_gaussian import LINE, line_table
 from support import REFERENCE, ROOT
 
 import il7jax
-from il7jax._fit.driver import pose
+from il7jax._fit.driver import build_problem
 from il7jax._il7.models import MODELS
 from il7jax._optimize.steps import MEMORY, Room, damped_step
 from il7jax._runtime.kernels import kernel
@@ -51,7 +51,7 @@ def test_any_chunk_size_gives_the_same_likelihood(lanes, cohort, monkeypatch):
 
 def test_one_long_patient_lengthens_one_chunk(cohort):
     long = pd.DataFrame({"id": "long", "day": np.arange(1000.0), "cd4": 300.0})
-    likelihood = pose(pd.concat([cohort.to_frame(), long]), "cycle")[0].likelihood
+    likelihood = build_problem(pd.concat([cohort.to_frame(), long]), "cycle")[0].likelihood
     assert len(likelihood.seating) == 5
     assert [chunk.rows.shape[2] for chunk in next(iter(likelihood._grids.values()))[0]] == [2048] + [128] * 4
 
@@ -64,7 +64,7 @@ def test_asking_for_an_absent_gpu_says_what_to_install(cli):
 
 @pytest.mark.parametrize("model", MODELS)
 def test_the_step_the_hessian_and_the_mode_search_lower_for_cuda(model):
-    problem = pose(REFERENCE / "awkward.csv", model)[0]
+    problem = build_problem(REFERENCE / "awkward.csv", model)[0]
     hessian, score, modes = problem.likelihood.calls(problem.fidelity, (1, 2))
     count = len(problem.free)
     vector, room = np.ones(count), Room(np.ones(count, bool), -np.ones(count), np.ones(count))

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import betaincinv, ndtri
 
 from il7jax._diagnostics.bins import PERCENTILES, time_bins
-from il7jax._diagnostics.diagnose import Diagnosis
+from il7jax._diagnostics.findings import Findings
 from il7jax._diagnostics.misfit import bin_table
 from il7jax._diagnostics.plots.common import Source, case_in, cloud, diagnosis_in, grid, legend, measured
 from il7jax._errors import InputError, unknown
@@ -78,7 +78,7 @@ def _residual_panel(ax: "Axes", rows: pd.DataFrame, column: str) -> None:
     ax.errorbar(bins["elapsed"], bins["mean"], error, fmt="o-", label="mean in a bin, with 95% interval", **looks)
 
 
-def _time_axis(ax: "Axes", found: Diagnosis, output: str) -> None:
+def _time_axis(ax: "Axes", found: Findings, output: str) -> None:
     """A square-root scale spreads out the early visits. The ticks are at the bins, as far as they have room."""
     times = found.bins.loc[found.bins["output"] == output, "elapsed"]
     ticks: list[float] = []

@@ -6,7 +6,7 @@ import numpy as np
 
 from il7jax._data.store import PathLike
 from il7jax._diagnostics.case import Case, case_of
-from il7jax._diagnostics.diagnose import Diagnosis, diagnose
+from il7jax._diagnostics.findings import Findings, examine
 from il7jax._errors import InputError
 from il7jax._fit.loading import as_fit
 from il7jax._fit.result import Fit
@@ -16,25 +16,25 @@ from il7jax._results import style
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Source = Fit | Diagnosis | PathLike
+Source = Fit | Findings | PathLike
 _WIDTH = 9.0
 _MOST_AS_VECTORS = 500
 _LONGEST_LABEL = 24
 
 
 def fit_in(source: Source) -> Fit:
-    fit = source._case.fit if isinstance(source, Diagnosis) else as_fit(source)
+    fit = source._case.fit if isinstance(source, Findings) else as_fit(source)
     if fit is None:
         raise InputError("This figure is of a fit, and the diagnosis is of other values or rows. Give the fit itself.")
     return fit
 
 
 def case_in(source: Source) -> Case:
-    return source._case if isinstance(source, Diagnosis) else case_of(source)
+    return source._case if isinstance(source, Findings) else case_of(source)
 
 
-def diagnosis_in(source: Source) -> Diagnosis:
-    return source if isinstance(source, Diagnosis) else diagnose(source)
+def diagnosis_in(source: Source) -> Findings:
+    return source if isinstance(source, Findings) else examine(case_of(source))
 
 
 def grid(ax: Any, count: int, columns: int, height: float, synthetic: bool) -> np.ndarray:

@@ -18,11 +18,11 @@ NORMAL_SCALES = {"log": "log", "sd": "log", "logit": "logit", "correlation": "at
 
 
 def prior_posterior(source: Source, *, ax: Any = None) -> np.ndarray:
-    """The prior beside the posterior's normal approximation: one panel for each estimated parameter with a prior."""
+    """The prior beside the posterior's normal approximation, for each estimated parameter with a normal prior."""
     fit = fit_in(source)
     information.require_covariance(fit)
     if (table := information.normal_scale(fit).dropna()).empty:
-        raise InputError("No estimated parameter has a prior.")
+        raise InputError("No estimated parameter has a normal prior.")
     axes, z = grid(ax, len(table), 3, 2.4, fit.data["synthetic"]), np.linspace(-3.5, 3.5, 141)
     for panel, (name, mean, sd, prior_mean, prior_sd) in zip(axes, table.itertuples(), strict=True):
         for centre, width, colour, line, text in (

@@ -36,7 +36,7 @@ class Axis:
         return float(self.scale.natural(position, np))
 
     def ticks(self, low: float, high: float, count: int) -> list[float]:
-        """About `count` round values between two positions."""
+        """Subject `count` round values between two positions."""
         from matplotlib.ticker import MaxNLocator  # slow to import
 
         low, high = max(low, self.limits[0]), min(high, self.limits[1])
@@ -76,7 +76,7 @@ def kinks(problem: Problem, name: str, held: dict[str, float], low: float, high:
 
     A kink's size grows with the number of events that share it, so the most shared are kept.
     """
-    system, design = problem.system, problem.likelihood.design
+    system, design = problem.system, problem.design
     values = [{**problem.values, **held, name: 0.0}[other] for other in system.names]
     doses = pd.DataFrame(design.doses)
     events = pd.concat([pd.DataFrame(design.samples), doses])[["patient", "time"]].drop_duplicates()

@@ -11,7 +11,7 @@ from scipy.optimize import brentq, minimize_scalar
 
 from il7jax._fit.derived import Z95
 from il7jax._studies.profile.axis import Axis, kinks
-from il7jax._studies.profile.sweep import Held, Point, Sweep
+from il7jax._studies.profile.sweep import Held, ProfilePoint, Sweep
 
 DROP = Z95**2 / 2
 NOISE = 2e-3
@@ -21,7 +21,7 @@ _WORTH_A_CLIMB = 5 * DROP
 _PROBE = 0.01  # as a share of the gap between two points
 
 
-class Piece(NamedTuple):
+class Interval(NamedTuple):
     """An open end is where the search stopped, at a bound or on a plateau, with the profile still above the cut."""
 
     lower: float
@@ -41,12 +41,12 @@ class Line:
         self._sweep, self._axis, self._others = sweep, axis, others
 
     @property
-    def points(self) -> list[Point]:
+    def points(self) -> list[ProfilePoint]:
         name = self._axis.name
         own = [p for p in self._sweep.points if {k: v for k, v in p.held.items() if k != name} == self._others]
         return sorted(own, key=self._position)
 
-    def visit(self, values: list[float]) -> list[Point]:
+    def visit(self, values: list[float]) -> list[ProfilePoint]:
         return self._sweep.visit([{**self._others, self._axis.name: value} for value in values])
 
     def search(self) -> None:
@@ -71,7 +71,7 @@ class Line:
                     for other in lower:
                         self._maximise_between(middle, other)
 
-    def pieces(self, top: Point) -> list[Piece]:
+    def pieces(self, top: ProfilePoint) -> list[Interval]:
         """The interval, measured from `top`."""
         points = self.points
         inside = [top.penalized_loglik - point.penalized_loglik <= DROP for point in points]
@@ -81,12 +81,12 @@ class Line:
                 ends.append(self._crossing(*((a, b) if a_inside else (b, a)), top))
         if points and inside[-1]:
             ends.append((points[-1].at(self._axis.name), True))
-        return [Piece(low[0], high[0], low[1], high[1]) for low, high in zip(ends[::2], ends[1::2], strict=True)]
+        return [Interval(low[0], high[0], low[1], high[1]) for low, high in zip(ends[::2], ends[1::2], strict=True)]
 
-    def _position(self, point: Point) -> float:
+    def _position(self, point: ProfilePoint) -> float:
         return self._axis.position(point.at(self._axis.name))
 
-    def _drop(self, point: Point) -> float:
+    def _drop(self, point: ProfilePoint) -> float:
         return max(other.penalized_loglik for other in self.points) - point.penalized_loglik
 
     def _height(self, position: float) -> float:
@@ -108,7 +108,7 @@ class Line:
                 return
             step *= 2 if self.visit([self._axis.value(position)])[0].usable else 0.3
 
-    def _maximise_between(self, high: Point, low: Point) -> None:
+    def _maximise_between(self, high: ProfilePoint, low: ProfilePoint) -> None:
         """The profile is smooth between two kinks, so unless it rises on leaving `high`, it has no peak there."""
         start, gap = self._position(high), self._position(low) - self._position(high)
         try:
@@ -118,7 +118,7 @@ class Line:
         except _Lost:
             return
 
-    def _crossing(self, inside: Point, outside: Point, top: Point) -> tuple[float, bool]:
+    def _crossing(self, inside: ProfilePoint, outside: ProfilePoint, top: ProfilePoint) -> tuple[float, bool]:
         """An end of the interval, and whether it is open because the refits next to it failed."""
 
         def excess(position: float) -> float:

@@ -10,10 +10,10 @@ import pandas as pd
 from il7jax._data.store import PathLike
 from il7jax._errors import InputError
 from il7jax._fit.data import Data
-from il7jax._fit.driver import pose
+from il7jax._fit.driver import build_problem
+from il7jax._fit.maximize import maximize
 from il7jax._fit.problem import Problem
 from il7jax._fit.result import Fit
-from il7jax._fit.solve import solve
 from il7jax._fit.starts import checked_values
 from il7jax._fit.tables import parameter_table
 from il7jax._model.model import Model
@@ -22,7 +22,7 @@ from il7jax._studies.profile.axis import Axis, axis_of
 from il7jax._studies.profile.line import DROP, NOISE, Line
 from il7jax._studies.profile.region import JOINT_DROP, region_of
 from il7jax._studies.profile.result import Profile
-from il7jax._studies.profile.sweep import Held, Point, Sweep
+from il7jax._studies.profile.sweep import Held, ProfilePoint, Sweep
 from il7jax._studies.running.runner import Running
 from il7jax._studies.study import failures
 
@@ -58,7 +58,7 @@ def profile(
         options: those of `fit`. `default_priors=False` profiles the likelihood without the model's priors.
     """
     running, asked = Running(workers, client, checkpoint, progress), _asked(over)
-    posed = _freed(*pose(data, model, **options), list(asked))
+    posed = _freed(*build_problem(data, model, **options), list(asked))
     given = {name: _checked(posed.problem, name, values) for name, values in asked.items()}
     if np.prod([len(values) for values in given.values() if values]) > _MOST_POINTS:
         raise InputError(f"The grid has over {_MOST_POINTS} points. Give --over fewer values.")
@@ -95,7 +95,7 @@ def _checked(problem: Problem, name: str, values: Any) -> list[float] | None:
     return sorted({checked_values(problem.system, {name: value})[name] for value in listed})
 
 
-def _line_through(sweep: Sweep, axis: Axis, point: Point) -> Line:
+def _line_through(sweep: Sweep, axis: Axis, point: ProfilePoint) -> Line:
     """Along an axis, with another swept parameter estimated if it can be, and otherwise held where it is."""
     others = [other.name for other in sweep.axes if other is not axis and not other.smooth]
     return Line(sweep, axis, {name: point.at(name) for name in others})
@@ -141,7 +141,7 @@ def _fill(sweep: Sweep, grid: dict[str, list[float]], places: list[Held]) -> Non
         sweep.visit([held for held in places if all(held[name] in coarse[name] for name in grid)])
 
 
-def _maximum(sweep: Sweep, grid: dict[str, list[float]]) -> Point:
+def _maximum(sweep: Sweep, grid: dict[str, list[float]]) -> ProfilePoint:
     """The highest point off the grid. Two timings are searched in turn, until neither gains."""
     if len(grid) == 1:
         Line(sweep, sweep.axes[0], {}).search()
@@ -158,12 +158,12 @@ def _maximum(sweep: Sweep, grid: dict[str, list[float]]) -> Point:
     return top if top.confirmed else sweep.visit([top.held], confirm=True)[0]
 
 
-def _summary(sweep: Sweep, grid: dict[str, list[float]], places: list[Held], top: Point) -> Profile:
+def _summary(sweep: Sweep, grid: dict[str, list[float]], places: list[Held], top: ProfilePoint) -> Profile:
     problem, names, alone = sweep.base.problem, list(grid), len(grid) == 1
     line = Line(sweep, sweep.axes[0], {})
     pieces = line.pieces(top) if alone else []
 
-    def rows(points: Sequence[Point]) -> pd.DataFrame:
+    def rows(points: Sequence[ProfilePoint]) -> pd.DataFrame:
         table = pd.DataFrame([_row(point, names, len(problem.cohort.patients)) for point in points])
         drop = (top.penalized_loglik - table["penalized_loglik"]).clip(lower=0).where([p.usable for p in points])
         return table.assign(drop=drop, inside=drop <= (DROP if alone else JOINT_DROP))
@@ -173,7 +173,7 @@ def _summary(sweep: Sweep, grid: dict[str, list[float]], places: list[Held], top
     refitted = beaten > 5 * NOISE
     held = {axis.name: top.at(axis.name) for axis in sweep.axes if not axis.smooth}
     moved = refitted and len(held) < len(names)
-    nap = parameter_table(problem, solve(problem, start=top.values, fix=held) if moved else sweep.base.solution)
+    nap = parameter_table(problem, maximize(problem, start=top.values, fix=held) if moved else sweep.base.solution)
     region = None if alone else region_of(table, grid)
     warnings = failures((point.stop_reason for point in points), "points", "The table marks them.")
     warnings += list(dict.fromkeys(point.error for point in points if point.error))[:1]
@@ -200,7 +200,7 @@ def _summary(sweep: Sweep, grid: dict[str, list[float]], places: list[Held], top
     )
 
 
-def _row(point: Point, names: list[str], patients: int) -> dict[str, Any]:
+def _row(point: ProfilePoint, names: list[str], patients: int) -> dict[str, Any]:
     return {name: point.at(name) for name in names} | {
         "loglik": point.loglik,
         "penalized_loglik": point.penalized_loglik,

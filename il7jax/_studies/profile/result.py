@@ -10,7 +10,7 @@ import pandas as pd
 from il7jax._results import style
 from il7jax._results.files import jsonable
 from il7jax._studies.profile.axis import Axis
-from il7jax._studies.profile.line import DROP, Piece
+from il7jax._studies.profile.line import DROP, Interval
 from il7jax._studies.profile.region import Region
 from il7jax._studies.study import Study
 
@@ -34,7 +34,7 @@ class Profile(Study):
     axes: Sequence[Axis]
     top: pd.DataFrame
     searched: pd.DataFrame
-    pieces: Sequence[Piece]
+    pieces: Sequence[Interval]
     region: Region | None
     nap: pd.DataFrame
     estimates: dict[str, float]
@@ -60,7 +60,7 @@ class Profile(Study):
         if not self.pieces:
             return None
         first, last = self.pieces[0], self.pieces[-1]
-        whole = Piece(first.lower, last.upper, first.open_below, last.open_above)._asdict()
+        whole = Interval(first.lower, last.upper, first.open_below, last.open_above)._asdict()
         return whole | {
             "open": whole["open_below"] or whole["open_above"],
             "pieces": [p._asdict() for p in self.pieces],
@@ -145,6 +145,6 @@ class Profile(Study):
         style.label(ax, *(style.with_unit(axis.name, axis.unit) for axis in self.axes))
 
 
-def _describe(piece: Piece) -> str:
+def _describe(piece: Interval) -> str:
     lower, upper = (" (open)" * is_open for is_open in piece[2:])
     return f"{piece.lower:.4g}{lower} to {piece.upper:.4g}{upper}"

@@ -14,7 +14,9 @@ from jaxtyping import Float
 from scipy.interpolate import RBFInterpolator
 
 from il7jax._errors import InputError
-from il7jax._fit.solve import Solution, solve
+from il7jax._fit.maximize import maximize
+from il7jax._fit.objective import working_bounds
+from il7jax._fit.solution import Solution
 from il7jax._studies.baseline import Baseline, failure, outcome
 from il7jax._studies.profile.axis import Axis
 from il7jax._studies.running.journal import Record
@@ -29,7 +31,7 @@ _AT_A_MAXIMUM = ("converged", "not_identifiable", "not_a_maximum")
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class ProfilePoint:
     """Attributes:
     held: the swept parameters that were held. The others were estimated.
     correction: what the self-check adds to the log-likelihood, or NaN if it called for finer settings.
@@ -60,16 +62,19 @@ def refit_point(
     base: Baseline, held: Held, starts: list[Held], curvature: list | None, confirmed: bool, tolerance: float | None
 ) -> Record:
     """Try each start, and then the defaults, until a refit reaches a maximum."""
-    warm = replace(base.warm, curvature=None if curvature is None else np.array(curvature))
+    warm = replace(base.warm_start, curvature=None if curvature is None else np.array(curvature))
     for start in [*starts, None]:
-        full, near = (True, None) if start is None else (confirmed, warm)
+        full, warm_start = (True, None) if start is None else (confirmed, warm)
         rdm = None if full else tolerance
         try:
-            found = solve(base.problem, start=start, fix=held, warm=near, confirm=full, check=full, tolerance=rdm)
+            found = maximize(
+                base.problem, start=start, fix=held, warm_start=warm_start, confirm=full, check=full, tolerance=rdm
+            )
         except InputError as error:
             record = failure(error) | {"confirmed": True}
             continue
-        correction = found.loglik - found.evaluation.loglik if found.evaluation.fidelity == base.fidelity else np.nan
+        refined = found.evaluation.resolution != base.resolution
+        correction = np.nan if refined else found.loglik - float(found.evaluation.logliks.sum())
         record = _record(found, correction) | {"confirmed": full} | ({} if full else _last_step(base, found))
         if found.stop_reason in _AT_A_MAXIMUM:
             break
@@ -78,21 +83,14 @@ def refit_point(
 
 def _last_step(base: Baseline, found: Solution) -> Record:
     """Where one more step would end, by the quadratic model. So close in, that is as good as evaluating it."""
-    system, evaluation, objective = base.problem.system, found.evaluation, base.problem.objective(base.fidelity)
-    if not found.converged or found.curvature is None or evaluation.score is None:
+    problem, x = base.problem, found.evaluation.x.copy()
+    space, active, step = problem.objective(problem.free).space, list(problem.density.active), found.remaining
+    x[active] += step
+    if not (found.converged and step.any() and ((space.low < x[active]) & (x[active] < space.high))[step != 0].all()):
         return {}
-    moving = np.array([found.status[system.names[place]] == "estimated" for place in objective.active], bool)
-    places, x = np.array(objective.active, int)[moving], evaluation.x.copy()
-    gradient = evaluation.score[moving] - objective.penalty(x)[1][places]
-    curvature = found.curvature[np.ix_(moving, moving)]
-    if not (np.linalg.eigvalsh(curvature) > 0).all():
-        return {}
-    x[places] += (step := np.linalg.solve(curvature, gradient))
-    if not all(system.scales[place].bounds[0] < x[place] < system.scales[place].bounds[1] for place in places):
-        return {}
-    height, moved = found.penalized_loglik + float(gradient @ step) / 2, system.natural(x)
-    values = found.values | {system.names[place]: moved[system.names[place]] for place in places}
-    return {"values": values, "penalized_loglik": height, "loglik": height + objective.penalty(x)[0]}
+    height = found.penalized_loglik + float(step @ found.curvature @ step) / 2
+    moved = {name: value for name, value in problem.system.natural(x).items() if found.status[name] == "estimated"}
+    return {"values": found.values | moved, "penalized_loglik": height, "loglik": height + problem.penalty(x)}
 
 
 def _record(solution: Solution, correction: float) -> Record:
@@ -111,18 +109,18 @@ class Sweep:
     def __init__(self, base: Baseline, axes: Sequence[Axis], runner: Runner, confirm_all: bool) -> None:
         self.base, self.axes, self.runner, self._confirm_all = base, axes, runner, confirm_all
         held = {axis.name: base.solution.values[axis.name] for axis in axes if not axis.smooth}
-        self.origin = Point(held, True, **_record(base.solution, float(base.correction.sum())))
+        self.origin = ProfilePoint(held, True, **_record(base.solution, float(base.correction.sum())))
         self._points = {_key(held): self.origin}
-        self._scouts: dict[tuple, Point] = {}
+        self._scouts: dict[tuple, ProfilePoint] = {}
 
     @property
-    def points(self) -> list[Point]:
+    def points(self) -> list[ProfilePoint]:
         return [point for point in self._points.values() if point.usable]
 
-    def highest(self) -> Point:
+    def highest(self) -> ProfilePoint:
         return max(self.points or [self.origin], key=lambda point: point.penalized_loglik)
 
-    def visit(self, places: Sequence[Held], confirm: bool = False) -> list[Point]:
+    def visit(self, places: Sequence[Held], confirm: bool = False) -> list[ProfilePoint]:
         """The points at these places. The new ones are refitted side by side, from the points known before."""
         new = [held for held in places if _key(held) not in self._points or confirm > self[held].confirmed]
         lenders = [None if confirm or self._confirm_all else self._lend(held) for held in new]
@@ -131,7 +129,7 @@ class Sweep:
             for held, lent in zip(new, lenders, strict=True)
         ]
         for held, lent, record in zip(new, lenders, self.runner.map(refit_point, self.base, jobs), strict=True):
-            point = Point(held, **record)
+            point = ProfilePoint(held, **record)
             if lent is not None and not point.confirmed:
                 sums = {name: getattr(point, name) + lent[0] for name in ("loglik", "penalized_loglik")}
                 point = replace(point, correction=lent[0], effective_parameters=lent[1], **sums)
@@ -143,25 +141,25 @@ class Sweep:
         new = [held for held in places if _key(held) not in self._points]
         jobs = [(held, *self._starts(held), False, _SCOUTING_TOLERANCE) for held in new]
         for held, record in zip(new, self.runner.map(refit_point, self.base, jobs), strict=True):
-            self._scouts[_key(held)] = Point(held, **record)
+            self._scouts[_key(held)] = ProfilePoint(held, **record)
 
-    def __getitem__(self, held: Held) -> Point:
+    def __getitem__(self, held: Held) -> ProfilePoint:
         return self._points[_key(held)]
 
-    def climb(self, point: Point) -> Point:
+    def climb(self, point: ProfilePoint) -> ProfilePoint:
         """Refit from a point with the smooth swept parameters free. Returns the higher of the two."""
         held = {axis.name: point.at(axis.name) for axis in self.axes if not axis.smooth}
         if held == point.held:
             return point
         job = held, [self._free(point.values)], point.curvature, True, None
-        peak = Point(held, **self.runner.map(refit_point, self.base, [job])[0])
+        peak = ProfilePoint(held, **self.runner.map(refit_point, self.base, [job])[0])
         if not (peak.usable and peak.penalized_loglik > point.penalized_loglik):
             return point
         # Several peaks may hold the same parameters, so each is filed under where it ended.
         self._points["peak", *(peak.at(axis.name) for axis in self.axes)] = peak
         return peak
 
-    def offsets(self, points: Sequence[Point], held: Mapping[str, float]) -> Float[np.ndarray, "points axes"]:
+    def offsets(self, points: Sequence[ProfilePoint], held: Mapping[str, float]) -> Float[np.ndarray, "points axes"]:
         """From a place to each point, in steps, along the axes that the place holds."""
         axes = [axis for axis in self.axes if axis.name in held]
         rows = [[(a.position(point.at(a.name)) - a.position(held[a.name])) / a.step for a in axes] for point in points]
@@ -184,7 +182,9 @@ class Sweep:
             x = RBFInterpolator(offsets[order], known, kernel="cubic", smoothing=1e-7)(0 * offsets[:1])[0]
         except (ValueError, np.linalg.LinAlgError):  # too few points, or all in a line
             return [self._free(nearest.values)], nearest.curvature
-        low, high = np.array([scale.bounds for scale in system.scales]).T
+        low, high = np.array(
+            [working_bounds(system, name, self.base.problem.priors.get(name)) for name in system.names]
+        ).T
         moves = np.array([nearest.status[name] != "not estimated" for name in system.names]) & (low < x) & (x < high)
         moves &= (low < known[0]) & (known[0] < high)
         guess = system.natural(np.where(moves, x, known[0]))

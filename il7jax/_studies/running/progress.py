@@ -15,12 +15,12 @@ _SECONDS_BETWEEN_LINES = 20.0
 
 
 @contextmanager
-def reporting(title: str, shown: bool) -> Iterator[Report]:
+def reporting(title: str, unit: str, shown: bool) -> Iterator[Report]:
     """A bar on a terminal, and a line now and then in a log."""
     if not shown:
         yield lambda done, planned: None
     elif not sys.stderr.isatty():
-        yield _Log(title).report
+        yield _Log(title, unit).report
     else:
         columns = TextColumn(title), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn(), TextColumn("left")
         with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
@@ -29,7 +29,8 @@ def reporting(title: str, shown: bool) -> Iterator[Report]:
 
 
 class _Log:
-    def __init__(self, title: str) -> None:
+    def __init__(self, title: str, unit: str) -> None:
+        self._unit = unit
         self._title, self._last = title, time.monotonic()
         self._first: tuple[float, int] | None = None
 
@@ -39,5 +40,5 @@ class _Log:
         self._first = began, before = self._first or (now, done)
         if now - self._last >= _SECONDS_BETWEEN_LINES and before < done < planned:
             left = timedelta(seconds=round((now - began) / (done - before) * (planned - done)))
-            print(f"{self._title}: {done} of {planned} refits, {left} left", file=sys.stderr, flush=True)
+            print(f"{self._title}: {done} of {planned} {self._unit}, {left} left", file=sys.stderr, flush=True)
             self._last = now

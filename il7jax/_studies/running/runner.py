@@ -41,13 +41,16 @@ class Running:
         return self.workers is not None or self.client is not None
 
     @contextmanager
-    def start(self, study: str, identity: Mapping[str, Any]) -> Iterator["Runner"]:
-        """`identity` holds, by name, all that the refits depend on besides their own arguments."""
+    def start(self, study: str, identity: Mapping[str, Any], unit: str = "refits") -> Iterator["Runner"]:
+        """`identity` holds, by name, all that the refits depend on besides their own arguments.
+
+        `unit` is what progress calls them.
+        """
         identity = {"command": study, **identity, "versions": {name: versions()[name] for name in ("il7jax", "jax")}}
         with ExitStack() as stack:
             kept = stack.enter_context(journal.opened(self.checkpoint, identity))
             client = stack.enter_context(cluster.connected(self.workers, self.client)) if self.distributed else None
-            yield Runner(kept, client, stack.enter_context(reporting(study, self.progress)))
+            yield Runner(kept, client, stack.enter_context(reporting(study, unit, self.progress)))
 
 
 class Runner:

@@ -1,0 +1,81 @@
+"""Unconstrained coordinates, in which every real vector is allowed.
+
+A rate, an sd and any other parameter that cannot be negative are logarithms. A fraction is a logit, a correlation is
+Fisher's z, and a parameter with a uniform prior is the logit of its share of that range.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from il7jax._model.priors import Prior, family_of, prior_range
+from il7jax._model.scales import SCALES
+from il7jax._model.system import System
+
+_RANGES = {"logit": (0.0, 1.0), "correlation": (-1.0, 1.0)}
+
+
+def prior_is_on_natural_scale(system: System, name: str, prior: Prior | None) -> bool:
+    """A normal prior is on the normal scale. A missing one is flat on the natural scale, or on a rate's logarithm."""
+    index = system.index[name]
+    scale = system.scale_names[index]
+    if prior is None:
+        return scale != "log" or index in chain(*system.errors)
+    return family_of(prior) != "normal" or scale in ("plain", "nonnegative")
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    """The map from one real number u to the parameter at `index` in a vector of working values.
+
+    Attributes:
+        ends: those of its natural value, if it has two.
+        rate: how fast it goes from one to the other. It is 2 for a correlation, which makes that tanh(u).
+        jacobian: whether its prior is a density of the natural value, so that one of u needs d natural / du.
+    """
+
+    index: int
+    scale: str
+    ends: tuple[float, float] | None
+    rate: float
+    jacobian: bool
+
+    @staticmethod
+    def of(system: System, name: str, prior: Prior | None) -> "Coordinate":
+        scale = system.scale_names[system.index[name]]
+        ends, rate = prior_range(prior) or _RANGES.get(scale), 2.0 if scale == "correlation" else 1.0
+        return Coordinate(system.index[name], scale, ends, rate, prior_is_on_natural_scale(system, name, prior))
+
+    def natural(self, u: Any, xp: Any = np) -> Any:
+        if self.ends is None:
+            return u if self.scale == "plain" else xp.exp(u)
+        low, high = self.ends
+        return low + (high - low) * xp.exp(-xp.logaddexp(0.0, -self.rate * u))
+
+    def unconstrained(self, value: Any, xp: Any = np) -> Any:
+        if self.ends is None:
+            return value if self.scale == "plain" else xp.log(value)
+        low, high = self.ends
+        return (xp.log(value - low) - xp.log(high - value)) / self.rate
+
+    def working(self, u: Any, xp: Any = np) -> Any:
+        """Directly where that is possible, since the way through the natural value overflows far out."""
+        if self.ends is None and self.scale in ("log", "nonnegative"):
+            return u if self.scale == "log" else xp.exp(u / 2)
+        if self.ends == _RANGES["logit"] and self.scale == "logit":
+            return u
+        return SCALES[self.scale].working(self.natural(u, xp), xp)
+
+    def log_slope(self, u: Any, xp: Any = np) -> Any:
+        """log(d natural / du)."""
+        if self.ends is None:
+            return 0 * u if self.scale == "plain" else u
+        low, high = self.ends
+        return np.log((high - low) * self.rate) - xp.logaddexp(0.0, self.rate * u) - xp.logaddexp(0.0, -self.rate * u)
+
+
+def coordinates_of(system: System, names: list[str], priors: Mapping[str, Prior]) -> tuple[Coordinate, ...]:
+    return tuple(Coordinate.of(system, name, priors.get(name)) for name in names)

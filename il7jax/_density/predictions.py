@@ -1,0 +1,43 @@
+"""What a model predicts for one patient."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from il7jax._model.system import Scalars
+from il7jax._solve.advance import begin
+from il7jax._solve.spec import SolveSpec
+from il7jax._solve.walk import Patient, Visit, walk
+
+
+def predict_rows(spec: SolveSpec, individual: Scalars, patient: Patient) -> Float[Array, "rows 2 outputs"]:
+    """At each row of the fixed stream, each output's true value and its error's dispersion."""
+    system = spec.system
+
+    def keep(table: Any, visit: Visit) -> Any:
+        # The last row is padding, and takes what belongs to no sample.
+        return table.at[visit.number].set(jnp.array([visit.outputs, system.dispersions(visit.outputs, visit.p)]))
+
+    return walk(spec, individual, patient, keep, jnp.zeros((patient.rows.shape[1], 2, len(system.observations))))
+
+
+class Start(NamedTuple):
+    """An untreated patient at the time origin.
+
+    Attributes:
+        declared: the model's initial state, or its guess of the equilibrium.
+        slopes: the derivatives there.
+        y: the state that a solve starts from, which is NaN if there is no equilibrium.
+    """
+
+    declared: Float[Array, " states"]
+    slopes: Float[Array, " states"]
+    y: Float[Array, " states"]
+
+
+def start_of(spec: SolveSpec, individual: Scalars, time: Any, covariates: Scalars) -> Start:
+    system, values = spec.system, spec.system.values_of(individual)
+    declared = system.initial(values(covariates), covariates)
+    slopes = system.rhs(time, declared, values(covariates), covariates, system.untreated())
+    return Start(jnp.array(declared), jnp.array(slopes), jnp.array(begin(spec, values, time, covariates).y))

@@ -1,0 +1,73 @@
+"""What the engine asks of an estimator of the marginal likelihood."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+from il7jax._density.joint import JointDensity
+from il7jax._estimators.records import TIGHT, Derivatives, Nodes, Query, Rule, no_nodes
+from il7jax._estimators.rules import BLOCK
+from il7jax._solve.walk import Patient
+
+Adapt = Callable[[JointDensity, Query, Nodes, Patient], Nodes]
+Integrate = Callable[[JointDensity, Query, Nodes, Patient], Derivatives]
+
+
+class Estimator(ABC):
+    """Subclasses are frozen dataclasses.
+
+    An estimator's code comes as plain functions of a `Query`, and its numbers as a `Rule`. So two estimators that
+    differ in their numbers alone share their compiled code.
+    """
+
+    nodes: int
+    """For each random effect, as results report it. Importance sampling reports 0."""
+
+    @property
+    @abstractmethod
+    def method(self) -> str:
+        """Its name in results."""
+
+    @property
+    def holds_nodes(self) -> bool:
+        """Whether it may integrate at new parameters without adapting first. Its derivatives are then still exact."""
+        return True
+
+    @abstractmethod
+    def rule(self, density: JointDensity) -> Rule: ...
+
+    @abstractmethod
+    def adapter(self, density: JointDensity) -> Adapt: ...
+
+    @abstractmethod
+    def integrator(self, order: int) -> Integrate:
+        """For derivatives up to this order, which is 0, 1 or 2."""
+
+    @abstractmethod
+    def checks(self, density: JointDensity) -> tuple["Estimator", ...]:
+        """More accurate estimators to measure its error by: one rule, or several independent samples."""
+
+    def finer(self, density: JointDensity) -> "Estimator | None":
+        """The one to go on with if its error is too large, or None if there is none that can be afforded."""
+        return None
+
+    def rougher(self, density: JointDensity) -> "Estimator | None":
+        """A much cheaper one to get near the maximum with, if that is worth it."""
+        return None
+
+    def init(self, density: JointDensity, patients: Patient) -> Nodes:
+        system = density.system
+        return no_nodes(patients.rows.shape[-1], len(system.random_effects), len(system.names))
+
+    def adapt(self, density: JointDensity, x: Any, nodes: Nodes, patients: Patient, tolerance: Any = TIGHT) -> Nodes:
+        """Move the nodes to where the posteriors are at `x`. To hold them, do not call this."""
+        return self.adapter(density)(density, self._query(density, x, tolerance), nodes, patients)
+
+    def derivatives(self, density: JointDensity, x: Any, nodes: Nodes, patients: Patient, order: int) -> Derivatives:
+        return self.integrator(order)(density, self._query(density, x, TIGHT), nodes, patients)
+
+    def _query(self, density: JointDensity, x: Any, tolerance: Any) -> Query:
+        """The rule becomes a constant of the caller's program, so it goes without its padding."""
+        points, log_weights, rows = self.rule(density)
+        used = -(-int(rows) // BLOCK) * BLOCK
+        return Query(x, Rule(points[:used], log_weights[:used], rows), tolerance)

@@ -1,0 +1,104 @@
+"""Many nodes are *held*: under differentiation they only drift, linearly in the parameters.
+
+Any drift is a valid change of variable, but the posterior mean's own makes the nodes' scores nearly equal. Without it
+the Hessian is the small difference between their mean curvature and their variance, and loses the rule's digits.
+
+A random lag or duration needs two more things. Its nodes keep their own value of that time, since autodiff cannot
+see the curvature of a kink that a node moves across. And a mode on a kink says nothing of the posterior's spread, so
+the nodes are fitted to the posterior's mean and covariance instead (Naylor and Smith, 1982).
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from il7jax._density.joint import JointDensity
+from il7jax._estimators import taylor
+from il7jax._estimators.modes import to_modes
+from il7jax._estimators.records import Derivatives, GaussianApproximation, Nodes, Query
+from il7jax._estimators.rules import BLOCK
+from il7jax._estimators.sums import Placing, derivatives_of, sum_over_nodes
+from il7jax._solve.walk import Patient
+
+SETTLED = 0.05
+"""A change in one patient's log-likelihood that says nothing of better nodes."""
+_MOST_FITTINGS, _MOST_REFITTINGS = 8, 2
+_KEPT = 0.2  # of the old covariance, so that nodes that were far too wide cannot collapse onto one
+
+
+def held_value(density: JointDensity, query: Query, nodes: Nodes, patients: Patient) -> Derivatives:
+    sums = sum_over_nodes(density, query, _placing(density, query.x, nodes), patients, 0, BLOCK)
+    return derivatives_of(sums, nodes.posterior.peak)
+
+
+def held_scores(density: JointDensity, query: Query, nodes: Nodes, patients: Patient) -> Derivatives:
+    """With a newer drift: the nodes' own, plus ∇ E[z - centre] = ∇ Σ m (z - centre) / M - E[z - centre] Uᵀ."""
+    sums = sum_over_nodes(density, query, _placing(density, query.x, nodes), patients, 1, BLOCK)
+    found = derivatives_of(sums, nodes.posterior.peak)
+    assert sums.slopes is not None and found.scores is not None
+    mass = sums.moments[:, :1, None]
+    missed = (sums.slopes[:, 1:] - sums.moments[:, 1:, None] * found.scores[:, None, :]) / mass
+    drift = jnp.asarray(nodes.drift).at[..., jnp.array(density.active, int)].add(missed)
+    return found._replace(drift=jnp.where(jnp.isfinite(drift), drift, 0.0))
+
+
+def held_hessians(density: JointDensity, query: Query, nodes: Nodes, patients: Patient) -> Derivatives:
+    sums = sum_over_nodes(density, query, _placing(density, query.x, nodes), patients, 2, BLOCK)
+    return derivatives_of(sums, nodes.posterior.peak)
+
+
+HELD = (held_value, held_scores, held_hessians)
+"""By the order of their derivatives."""
+
+
+def to_moments(density: JointDensity, query: Query, nodes: Nodes, patients: Patient) -> Nodes:
+    """Fit the nodes to each posterior's mean and covariance, by the rule itself. New nodes start from the modes."""
+    density = replace(density, active=())
+    new = ~jnp.isfinite(nodes.posterior.peak).any()
+    nodes = lax.cond(new, lambda: to_modes(density, query, nodes, patients), lambda: jax.tree.map(jnp.asarray, nodes))
+
+    def refit(loop: tuple[Any, Nodes, Any]) -> tuple[Any, Nodes, Any]:
+        number, nodes, _ = loop
+        placing = _placing(density, query.x, nodes)
+        sums = sum_over_nodes(density, query, placing, patients, 0, BLOCK, spread=True)
+        centre, root = jax.vmap(placing.locate, (None, 0))(jnp.zeros(0), placing.lanes)
+        fitted = jax.vmap(_fitted)(sums.moments, GaussianApproximation(centre, root, placing.peak))
+        change = jnp.nan_to_num(jnp.abs(fitted.peak - placing.peak)).max()
+        return number + 1, Nodes(fitted, query.x, nodes.drift), change
+
+    most = jnp.where(new, _MOST_FITTINGS, _MOST_REFITTINGS)
+    return lax.while_loop(lambda loop: (loop[0] < most) & (loop[2] >= SETTLED), refit, (0, nodes, jnp.inf))[1]
+
+
+def _fitted(moments: Float[Array, " moments"], old: GaussianApproximation) -> GaussianApproximation:
+    effects, mass = len(old.mode), moments[0]
+    mean = moments[1 : 1 + effects] / mass
+    covariance = moments[1 + effects :].reshape(effects, effects) / mass - jnp.outer(mean, mean)
+    root = jnp.linalg.cholesky((1 - _KEPT) * covariance + _KEPT * old.root @ old.root.T)
+    fitted = GaussianApproximation(old.mode + mean, root, old.peak + jnp.log(mass))
+    return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(root).all(), a, b), fitted, old)
+
+
+def _placing(density: JointDensity, x: Any, nodes: Nodes) -> Placing:
+    return Placing(partial(_locate, density, x, nodes.adapted_at), (nodes.posterior, nodes.drift), nodes.posterior.peak)
+
+
+def _locate(density: JointDensity, x: Any, adapted_at: Any, step: Any, lane: tuple) -> tuple[Any, Any]:
+    (posterior, drift), system = lane, density.system
+    moved = jnp.stack(taylor.shifted(tuple(x), density.active, step))
+    centre, root = posterior.mode + (drift * (moved - adapted_at)).sum(1), posterior.root
+    for effect in density.kinked:
+        # The time μ + σ z stays as it was, so z = (μ₀ + σ₀ z₀ - μ) / σ.
+        mean, sd = (system.index[prefix + system.random_effects[effect]] for prefix in ("", "sigma_"))
+        varies = (moved[sd] > 0) & (adapted_at[sd] > 0)
+        now = jnp.where(varies, moved[sd], 1.0)
+        stretch = jnp.where(varies, adapted_at[sd] / now, 1.0)
+        shift = varies * (adapted_at[mean] - moved[mean]) / now
+        centre = centre.at[effect].set(posterior.mode[effect] * stretch + shift)
+        root = root.at[effect].multiply(stretch)
+    return centre, root

@@ -1,0 +1,96 @@
+"""Each patient's posterior mode of the standardised random effects z, and the curvature there."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from il7jax._density.joint import JointDensity
+from il7jax._estimators.records import TIGHT, GaussianApproximation, Nodes, Query
+from il7jax._estimators.taylor import expand
+from il7jax._solve.walk import LANES, Patient
+
+_MOST_STEPS = 80
+_LONGEST_STEP = 2.0  # in prior sds
+
+
+class _Search(NamedTuple):
+    z: Float[Array, " effects"]
+    value: Float[Array, ""]
+    step: Float[Array, " effects"]
+    covariance: Float[Array, "effects effects"]
+    converged: Bool[Array, ""]
+    stuck: Bool[Array, ""]
+
+
+def to_modes(density: JointDensity, query: Query, nodes: Nodes, patients: Patient) -> Nodes:
+    """Nodes for a rule with many. They spread over two prior sds at most, however flat the posterior is."""
+    found = _find_modes(density, query.x, _forecast(nodes, query.x), patients, query.mode_tolerance, 0.25)
+    return Nodes(found, query.x, nodes.drift)
+
+
+def to_exact_modes(density: JointDensity, query: Query, nodes: Nodes, patients: Patient) -> Nodes:
+    """Nodes whose mode and curvature are part of the approximation itself, as Laplace's are."""
+    return Nodes(_find_modes(density, query.x, _forecast(nodes, query.x), patients, TIGHT, 1e-6), query.x, nodes.drift)
+
+
+def _forecast(nodes: Nodes, x: Any) -> Float[Array, "lanes effects"]:
+    """The modes after a step in the parameters, trusting their drift for two prior sds at most."""
+    move = (nodes.drift * (x - nodes.adapted_at)).sum(-1)
+    return nodes.posterior.mode + move / jnp.maximum(1.0, jnp.abs(move).max(-1, keepdims=True) / _LONGEST_STEP)
+
+
+def _find_modes(
+    density: JointDensity, x: Any, start: Any, patients: Patient, tolerance: Any, least_curvature: float
+) -> GaussianApproximation:
+    """Newton's method, until the squared Newton decrement gᵀ H⁻¹ g is under `tolerance` in every lane.
+
+    It cannot wander off: a step is at most two prior sds long, is taken uphill even where the density is not
+    concave, and is kept only if the density rises.
+    """
+    lanes, effects = start.shape
+    ways = np.concatenate([np.eye(effects), -np.eye(effects)])
+    # Tried in turn by a lane that has no density yet, as when the typical patient has no equilibrium.
+    restarts = jnp.asarray(np.concatenate([np.zeros((1, effects)), *(far * ways for far in (1, 2, 4))]))
+
+    def iterate(loop: tuple[Any, _Search]) -> tuple[Any, _Search]:
+        number, search = loop
+        trial = search.z + search.step
+
+        def over_lanes(d: Any) -> Any:
+            return jax.vmap(lambda z, patient: density.log_joint(x, z + d, patient), (0, LANES))(trial, patients)
+
+        restart = restarts[jnp.minimum(number, len(restarts) - 1)]
+        update = jax.vmap(_update, (0, -1, None, None, None, None))
+        terms = expand(over_lanes, effects, 2)
+        return number + 1, update(search, terms, restart, number >= len(restarts), tolerance, least_curvature)
+
+    def unfinished(loop: tuple[Any, _Search]) -> Any:
+        number, search = loop
+        return (number < _MOST_STEPS) & ~(search.converged | search.stuck).all()
+
+    no = jnp.zeros(lanes, bool)
+    first = _Search(0 * start, jnp.full(lanes, -jnp.inf), start, jnp.tile(jnp.eye(effects), (lanes, 1, 1)), no, no)
+    _, found = lax.while_loop(unfinished, iterate, (0, first))
+    mode = found.z + jnp.where(found.converged[:, None], found.step, 0.0)
+    return GaussianApproximation(mode, jnp.linalg.cholesky(found.covariance), found.value)
+
+
+def _update(search: _Search, terms: list, restart: Any, exhausted: Any, tolerance: Any, least: float) -> _Search:
+    """One lane's search, given the density and its two derivatives at the point that it asked for."""
+    value, slope, hessian = terms
+    better = jnp.isfinite(value + slope.sum() + hessian.sum()) & (value >= search.value - 1e-11 * jnp.abs(value))
+    curvatures, axes = jnp.linalg.eigh(jnp.where(better, -hessian, jnp.eye(len(slope))))
+    covariance = (axes / jnp.maximum(jnp.abs(curvatures), least)) @ axes.T
+    newton = covariance @ slope
+    step = newton / jnp.maximum(1.0, jnp.abs(newton).max() / _LONGEST_STEP)
+    kept = _Search(search.z + search.step, value, step, covariance, slope @ newton < tolerance, jnp.asarray(False))
+    lost = ~jnp.isfinite(search.value)
+    # A mode on a kink has no zero slope, and ends the search by its ever shorter steps.
+    stuck = jnp.where(lost, exhausted, jnp.abs(search.step).max() < 1e-3 * jnp.sqrt(tolerance))
+    refused = search._replace(step=jnp.where(lost, restart, search.step / 4), stuck=stuck)
+    done = search.converged | search.stuck
+    return jax.tree.map(lambda old, a, b: jnp.where(done, old, jnp.where(better, a, b)), search, kept, refused)

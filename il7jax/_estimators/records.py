@@ -1,0 +1,76 @@
+"""What estimators take and give. Each array has a first axis over the lanes of a batch of patients."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+TIGHT = 1e-12
+"""The squared Newton decrement at which a mode is as good as exact."""
+
+
+class Rule(NamedTuple):
+    """Points t and weights w for ∫ g(t) dt ≈ Σ w g(t), where g is close to a standard normal density.
+
+    The nodes of one row differ in their last coordinate alone. The arrays are padded to a fixed length, so that one
+    compiled kernel serves any number of nodes, and `rows` says how many are in use.
+    """
+
+    points: Float[Any, "rows width effects"]
+    log_weights: Float[Any, "rows width"]
+    rows: Int[Any, ""]
+
+
+class GaussianApproximation(NamedTuple):
+    """Of each patient's posterior. Their nodes lie at z = mode + root t, for the rule's points t.
+
+    Attributes:
+        root: of the covariance. It is lower triangular, so only the last effect depends on the last coordinate of t.
+        peak: about the log joint density at the mode, or -inf if no point with any density is known.
+    """
+
+    mode: Float[Array, "lanes effects"]
+    root: Float[Array, "lanes effects effects"]
+    peak: Float[Array, " lanes"]
+
+
+class Nodes(NamedTuple):
+    """Where a batch's nodes lie.
+
+    Attributes:
+        adapted_at: the parameters that `posterior` was found at.
+        drift: d E[z] / dx, which moves the nodes with the parameters from there.
+    """
+
+    posterior: GaussianApproximation
+    adapted_at: Float[Array, " parameters"]
+    drift: Float[Array, "lanes effects parameters"]
+
+
+def no_nodes(lanes: int, effects: int, parameters: int) -> Nodes:
+    """The prior, from which a search starts."""
+    prior = np.zeros((lanes, effects)), np.tile(np.eye(effects), (lanes, 1, 1)), np.full(lanes, -np.inf)
+    return Nodes(GaussianApproximation(*prior), np.zeros(parameters), np.zeros((lanes, effects, parameters)))  # type: ignore[arg-type]
+
+
+class Query(NamedTuple):
+    """What is the same for every patient: the working values, the rule and how exactly to find a mode."""
+
+    x: Float[Any, " parameters"]
+    rule: Rule
+    mode_tolerance: Float[Any, ""]
+
+
+class Derivatives(NamedTuple):
+    """Each patient's marginal log-likelihood, and its derivatives in the active parameters as far as they were asked.
+
+    Attributes:
+        lost: the share of the rule's weight on nodes that have no solution.
+        drift: a newer `Nodes.drift`.
+    """
+
+    loglik: Float[Array, " lanes"]
+    lost: Float[Array, " lanes"]
+    scores: Float[Array, "lanes active"] | None = None
+    hessians: Float[Array, "lanes active active"] | None = None
+    drift: Float[Array, "lanes effects parameters"] | None = None

@@ -1,0 +1,91 @@
+"""Parameters in which no patient's likelihood has a slope. That alone does not show that nothing depends on them.
+
+A score also vanishes at a symmetric point, where another parameter is zero, or beyond the reach of a switch. So the
+likelihood is evaluated at other values. Where it is smooth in a parameter, it is either constant or differs between
+almost any two points. Where the trace shows that the parameter moves a switch, no such trial can settle the matter.
+"""
+
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from il7jax._fit.ascent import Ascent
+from il7jax._fit.objective import score_products, silent, weighted
+from il7jax._marginal.evaluate import evaluate
+from il7jax._marginal.packed import Vector
+from il7jax._optimize import bounds
+
+_STEPS = (0.7, -1.3)  # in typical sizes
+_MORE_STEPS = (0.03, 0.1, 0.3, 2.0, 4.0, 8.0)
+_FRACTIONS = (0.001, 0.01, 0.1, 0.3, 0.5, 0.8)
+_NEARBY = 0.2
+_SAME = 1e-9
+_WORTH_A_MOVE = 1e-3
+
+
+class Flatness(Enum):
+    EVERYWHERE = "the likelihood does not depend on it at any value"
+    HERE = "it does not at the values that were tried, but may at others"
+    SLOPE_ONLY = "the likelihood changes with it, and has no slope"
+
+
+class FlatParameters(NamedTuple):
+    """How flat the likelihood is in each such parameter, and a higher point along one of them, if any was found."""
+
+    flatness: dict[str, Flatness]
+    higher: Vector | None
+
+
+def examine_flat(ascent: Ascent) -> FlatParameters:
+    objective, now, space = ascent.objective, ascent.evaluation, ascent.objective.space
+    system, active = ascent.problem.system, ascent.active
+    quiet = silent(objective, score_products(objective, now.scores)) | ascent.point.flat
+    idle = (objective.idle_with & (now.x == 0)).any(1)
+    flatness, higher, best = {}, None, _WORTH_A_MOVE
+
+    def logliks(x: Vector) -> np.ndarray:
+        found = evaluate(ascent.problem.packed, x, now.resolution, 0, now, hold=True).logliks
+        return np.where(objective.weights > 0, found, 0.0)
+
+    def with_value(x: Vector, number: int, value: float) -> Vector:
+        moved = x.copy()
+        moved[active[number]] = np.clip(value, space.low[number], space.high[number])
+        return moved
+
+    for number in np.flatnonzero(quiet & space.free & ~bounds.pinned(space, now.x[active])):
+        name, value = system.names[active[number]], now.x[active[number]]
+        if idle[number]:
+            flatness[name] = Flatness.HERE
+            continue
+        near = value + np.array(_STEPS) * space.typical[number]
+        elsewhere = _nudged(ascent)
+        a, b = (logliks(with_value(elsewhere, number, other)) for other in near)
+        unmoved = np.isfinite(a).all() and np.allclose(a, b, rtol=0, atol=_SAME)
+        if unmoved and name not in ascent.problem.spec.structure.thresholds:
+            flatness[name] = Flatness.EVERYWHERE
+            continue
+        steps = np.array([*_MORE_STEPS, *(-step for step in _MORE_STEPS)]) * space.typical[number]
+        trials = [
+            with_value(now.x, number, other) for other in (*near, *(value + steps), *(value * np.array(_FRACTIONS)))
+        ]
+        changes = np.array([logliks(x) for x in trials]) - logliks(now.x)
+        changes = np.where(np.isfinite(changes), changes, -np.inf)
+        nearby = changes[np.abs([x[active[number]] - value for x in trials]) < _NEARBY * space.typical[number]]
+        flatness[name] = Flatness.SLOPE_ONLY if (np.abs(nearby) > _SAME).any() else Flatness.HERE
+        for x, change in zip(trials, changes, strict=True):
+            gain = weighted(objective, change) - ascent.problem.penalty(x) + ascent.problem.penalty(now.x)
+            if gain > best:
+                higher, best = x, gain
+    return FlatParameters(flatness, higher)
+
+
+def _nudged(ascent: Ascent) -> Vector:
+    """A nearby point at which no free parameter is zero or on a bound, where it could hide another one."""
+    space, x = ascent.objective.space, ascent.evaluation.x.copy()
+    values = x[ascent.active]
+    sizes = np.random.default_rng(0).uniform(0.005, 0.01, len(values)) * np.minimum(
+        space.typical, space.high - space.low
+    )
+    x[ascent.active] += space.free * np.where(values + sizes < space.high, sizes, -sizes)
+    return x

@@ -1,0 +1,75 @@
+"""From the arguments of `fit`, and perhaps an earlier fit, to a problem and its starts."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from il7jax._data.cohort import Cohort
+from il7jax._errors import InputError
+from il7jax._fit import catalogue
+from il7jax._fit.data import Data, read
+from il7jax._fit.problem import Problem, selectors, variant
+from il7jax._fit.settings import Settings
+from il7jax._model.model import Model
+from il7jax._model.priors import prior_range
+from il7jax._model.system import System
+
+
+class Earlier(NamedTuple):
+    """What a new fit takes over from an earlier one.
+
+    Attributes:
+        name: its model's.
+        selectors: those that chose its rows, or None if its model is not at hand.
+        left_out: what they removed, in words.
+        values: its estimates and fixed values, and `on_bound` the names of those that ended on a bound.
+    """
+
+    name: str
+    settings: Settings
+    selectors: dict[str, Any] | None
+    left_out: list[str]
+    values: dict[str, float]
+    on_bound: set[str]
+
+
+def new_problem(data: Data | None, model: str | Model | None, **options: Any) -> Problem:
+    if data is None:
+        raise InputError("There are no data. Give a file, or --example for the synthetic cohort.")
+    chosen = catalogue.model(model or "cycle")
+    return Problem(chosen, read(data, chosen), Settings().changed(**options))
+
+
+def problem_after(
+    earlier: Earlier, data: Data, model: Model, same_rows: bool, **options: Any
+) -> tuple[Problem, dict[str, float]]:
+    """With the earlier fit's options where none are given. With `same_rows`, `data` is that fit's own cohort."""
+    settings = _inherited(earlier.settings, model, model.name != earlier.name).changed(**options)
+    if same_rows:
+        assert isinstance(data, Cohort)
+        same = selectors(model, settings) == (earlier.selectors or selectors(model, earlier.settings))
+        if earlier.left_out and not same:
+            raise InputError(
+                f"The earlier fit keeps only the rows that it used ({' '.join(earlier.left_out)}), "
+                "and this one selects differently. Give the data again."
+            )
+        problem = Problem(model, data, settings, selected=same)
+    else:
+        problem = Problem(model, read(data, model), settings)
+    start = {name: value for name, value in earlier.values.items() if name in problem.free}
+    start = {name: value for name, value in start.items() if name not in (options.get("start") or ())}
+    # A new prior may rule out an earlier estimate.
+    for name in start.keys() & problem.priors.keys():
+        ends = prior_range(problem.priors[name])
+        if not ends[0] <= start[name] <= ends[1] if ends else name in earlier.on_bound:
+            del start[name]
+    return problem, start if problem.has_rest(problem.values | start) else {}
+
+
+def _inherited(settings: Settings, model: Model, changed: bool) -> Settings:
+    """Starts give way to the estimates, and what another model has no parameter for is dropped."""
+    if not changed:
+        return replace(settings, start={})
+    names = System(variant(model, replace(settings, covariates=()))).index
+    fix = {name: value for name, value in settings.fix.items() if name in names}
+    priors = {name: prior for name, prior in settings.priors.items() if name in names}
+    return replace(settings, start={}, fix=fix, priors=priors, free=[name for name in settings.free if name in names])

@@ -1,0 +1,83 @@
+"""What one maximisation found."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from il7jax._fit.ascent import Iteration
+from il7jax._fit.flat import Flatness
+from il7jax._fit.nap import Nap
+from il7jax._marginal.accuracy import Accuracy, Errors
+from il7jax._marginal.evaluate import Evaluation
+
+
+@dataclass(frozen=True, eq=False)
+class Remarks:
+    """What a fit's warnings are made from.
+
+    Attributes:
+        moved_start: the starts that were moved to give the equations an equilibrium, with their old and new values.
+        flatness: for each parameter without a slope, how flat the likelihood is in it.
+        confounded: parameters that the data cannot tell apart.
+        shift: how far the self-check's finer settings would move the estimates, in sds.
+        missed_shift: how far, in sds, the slopes that the scores miss at the model's jumps would move them.
+    """
+
+    moved_start: dict[str, tuple[float, float]] = field(default_factory=dict)
+    flatness: dict[str, Flatness] = field(default_factory=dict)
+    confounded: list[str] = field(default_factory=list)
+    shift: Errors | None = None
+    missed_shift: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The end of one maximisation.
+
+    Attributes:
+        values: every parameter, on the natural scale.
+        status: for each, "estimated", "fixed", "on bound" or "not estimated".
+        stop_reason: "converged", "iteration_limit", "stalled", "not_a_maximum", "not_identifiable" or "interrupted".
+        logliks: each patient's, and `loglik` their weighted sum, both with the self-check's correction.
+        patients: the sum of their weights.
+        nap: None unless the maximum was confirmed by the exact Hessian.
+        accuracy: the self-check, if it ran.
+        evaluation, curvature: what a related maximisation starts from.
+        remaining: the step in the active parameters that would end at the maximum, by that curvature.
+    """
+
+    values: dict[str, float]
+    status: dict[str, str]
+    stop_reason: str
+    rdm: float
+    path: list[Iteration]
+    logliks: Float[np.ndarray, " patients"]
+    loglik: float
+    penalized_loglik: float
+    patients: float
+    nap: Nap | None
+    accuracy: Accuracy | None
+    remarks: Remarks
+    evaluation: Evaluation
+    curvature: Any
+    remaining: Float[np.ndarray, " active"]
+
+    @property
+    def converged(self) -> bool:
+        return self.stop_reason == "converged"
+
+    @property
+    def lcva(self) -> float | None:
+        return None if self.nap is None else -(self.loglik - self.nap.effective_parameters) / self.patients
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a fit. `fit`, once `il7jax.fit` has set it, holds the last iterate."""
+
+    fit: object = None
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__("The fit was interrupted.")
+        self.solution = solution

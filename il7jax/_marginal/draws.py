@@ -1,0 +1,106 @@
+"""Predictions and densities for many draws of the parameters and of every patient's random effects."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from il7jax._density.joint import JointDensity
+from il7jax._density.predictions import predict_rows
+from il7jax._marginal.packed import Batch, PackedCohort, solver_tolerance
+from il7jax._model.system import Scalars
+from il7jax._runtime.kernels import kernel
+from il7jax._solve.spec import SolveSpec
+from il7jax._solve.walk import LANES, Patient
+
+Parameters = Float[np.ndarray, "*draws parameters"]
+"""One vector, or one for each draw. These may differ in the active parameters only."""
+Effects = Float[np.ndarray, "patients draws effects"]
+_FEWEST_DRAWS, _SOLVES = 8, 256  # in one call of a kernel
+
+
+class Predictions(NamedTuple):
+    """The true value of each sample, and its error's dispersion. Both are NaN for a draw that has no solution."""
+
+    true: Float[np.ndarray, "samples draws"]
+    dispersion: Float[np.ndarray, "samples draws"]
+
+
+def predict(packed: PackedCohort, x: Parameters, z: Effects, level: int = 0) -> Predictions:
+    """For the design's samples, which need no values."""
+    samples, layout = packed.design.samples, packed.layout
+    rows = packed.at(np.atleast_2d(x)[0], level).sample_rows
+    batch, device, lane = np.unravel_index(layout.position[samples["patient"]], layout.patients.shape)
+    members = np.split(np.argsort(batch, kind="stable"), np.cumsum(np.bincount(batch))[:-1])
+    found = np.empty((len(rows), z.shape[1], 2))
+
+    def keep(number: int, draws: slice, table: np.ndarray) -> None:
+        mine = members[number]
+        found[mine, draws] = table[device[mine], :, lane[mine], rows[mine], :, samples["output"][mine]]
+
+    _over_draws(packed, trajectories, x, z, level, keep)
+    return Predictions(found[..., 0], found[..., 1])
+
+
+def log_conditionals(
+    packed: PackedCohort, x: Parameters, z: Effects, level: int
+) -> Float[np.ndarray, "patients draws"]:
+    """log p(y | x, z)."""
+    found = np.empty((*packed.layout.patients.shape, z.shape[1]))
+
+    def keep(number: int, draws: slice, table: np.ndarray) -> None:
+        found[number, ..., draws] = table.swapaxes(1, 2)
+
+    _over_draws(packed, conditionals, x, z, level, keep)
+    return packed.layout.join(list(found))
+
+
+def per_sample(
+    packed: PackedCohort, compute: Callable[..., np.ndarray], *arrays: np.ndarray, samples: Any = slice(None)
+) -> np.ndarray:
+    """`compute(observation, *rows of the arrays)` for each output. The arrays have a row for each of these samples."""
+    found = np.empty(np.broadcast_shapes(*(array.shape for array in arrays)))
+    with np.errstate(all="ignore"):
+        for number, observation in enumerate(packed.system.observations):
+            rows = packed.design.samples["output"][samples] == number
+            found[rows] = compute(observation, *(array[rows] for array in arrays))
+    return found
+
+
+def trajectories(spec: SolveSpec, shared: tuple, per_device: tuple) -> Float[Array, "draws lanes rows 2 outputs"]:
+    return _each_draw(spec, lambda individual, patient: predict_rows(spec, individual, patient), shared, per_device)
+
+
+def conditionals(spec: SolveSpec, shared: tuple, per_device: tuple) -> Float[Array, "draws lanes"]:
+    return _each_draw(spec, JointDensity(spec).log_conditional, shared, per_device)
+
+
+def _each_draw(spec: SolveSpec, compute: Callable[[Scalars, Patient], Any], shared: tuple, per_device: tuple) -> Any:
+    (xs, tolerance), (batch, zs) = shared, per_device
+    patients = Patient(batch.rows, batch.count, tolerance)
+
+    def one(x: Any, z: Any, patient: Patient) -> Any:
+        return compute(spec.system.individual(x, z), patient)
+
+    return jax.vmap(lambda x, z: jax.vmap(one, (None, 0, LANES))(x, z, patients), (0, 1))(xs, zs)
+
+
+def _over_draws(packed: PackedCohort, function: Any, x: Parameters, z: Effects, level: int, keep: Any) -> None:
+    """Call `keep(batch number, draws, the kernel's result)` for every batch and every block of draws."""
+    layout, draws = packed.layout, z.shape[1]
+    xs = np.broadcast_to(x, (draws, len(packed.system.names)))
+    batches: list[Batch] = packed.at(xs[0], level).batches
+    lanes = layout.patients.shape[-1]
+    size = _FEWEST_DRAWS if lanes > 1 else _SOLVES
+    compiled = kernel(function, packed.spec, packed.devices, tuned=lanes == 1)
+
+    def run(task: tuple[int, int]) -> None:
+        number, first = task
+        picks = np.minimum(np.arange(first, first + size), draws - 1)
+        effects = z[layout.patients[number][..., None], picks]
+        table = np.asarray(compiled((xs[picks], solver_tolerance(level)), (batches[number], effects)))
+        keep(number, slice(first, first + size), table[:, : draws - first])
+
+    packed.devices.map(run, [(number, first) for number in range(len(layout)) for first in range(0, draws, size)])

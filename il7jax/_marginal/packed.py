@@ -1,0 +1,125 @@
+"""A cohort's rows, laid out for the kernels and kept on the devices."""
+
+from collections.abc import Collection, Mapping
+from functools import cached_property
+from itertools import chain
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from il7jax._density.joint import JointDensity
+from il7jax._estimators.rules import BLOCK
+from il7jax._model.solvers import Solver
+from il7jax._model.system import System
+from il7jax._runtime.batches import BatchLayout
+from il7jax._runtime.devices import Devices
+from il7jax._solve.design import Design
+from il7jax._solve.grid import Grid, build_grid
+from il7jax._solve.spec import solve_spec
+
+Vector = Float[np.ndarray, " parameters"]
+
+
+def solver_tolerance(level: int) -> np.float64:
+    """Each level cuts an adaptive solver's tolerance tenfold, and halves the steps of any other."""
+    return np.float64(1e-7 * 0.1**level)
+
+
+class Batch(NamedTuple):
+    """Padding costs memory only: a kernel stops after `count` rows."""
+
+    rows: Float[Any, "devices streams rows fields lanes"]
+    count: Int[Any, " devices"]
+
+
+class Packing(NamedTuple):
+    """The batches, and the number of each of the design's samples among its patient's rows."""
+
+    batches: list[Batch]
+    sample_rows: Int[np.ndarray, " samples"]
+
+
+class PackedCohort:
+    """One model's design on some devices. The parameters named in `active` may change without a new grid.
+
+    `values` only decide which patients go together. `lanes` replaces the devices' own choice of a batch's width.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        design: Design,
+        values: Mapping[str, float],
+        active: Collection[str],
+        solver: Solver,
+        devices: Devices,
+        lanes: int | None = None,
+    ) -> None:
+        self.system = system
+        self.design = design
+        self.devices = devices
+        self.spec = solve_spec(system, solver, design, active)
+        self.density = JointDensity(self.spec, tuple(index for name, index in system.index.items() if name in active))
+        fixed = [timing for dose in system.model.doses for timing in dose.timings if timing not in self.spec.moving]
+        self._timed = sorted({system.index[term] for term in chain(*fixed) if isinstance(term, str)})
+        self._start = system.working(values)
+        self._arguments = values, active, solver
+        self._lanes = lanes
+        self._packings: dict[tuple, Packing] = {}
+
+    def with_design(self, design: Design, lanes: int | None = None) -> "PackedCohort":
+        """The same model and solver on other rows. A few `lanes` go on one device."""
+        devices = self.devices if lanes is None else self.devices.first()
+        return PackedCohort(self.system, design, *self._arguments, devices, lanes)
+
+    @cached_property
+    def layout(self) -> BatchLayout:
+        grid = self._grid(self._start, 0)
+        lengths = np.bincount(grid.patient)
+        # A Hessian keeps some tens of arrays alive for each state.
+        working = 50 * len(self.system.states) * (len(self.density.active) + 1) ** 2 * BLOCK
+        lanes = self._lanes or self.devices.lanes(len(lengths), 8 * (working + 512 * grid.fields.shape[1]))
+        layout = BatchLayout(lengths, lanes, len(self.devices.members))
+        self._packings[self._key(self._start, 0)] = self._pack(layout, grid)
+        return layout
+
+    def at(self, x: Vector, level: int) -> Packing:
+        """The rows for the fixed timings in `x`. Those of the latest timings are kept, at every level."""
+        layout, key = self.layout, self._key(x, level)
+        if key not in self._packings:
+            self._packings = {other: kept for other, kept in self._packings.items() if other[1:] == key[1:]}
+            self._packings[key] = self._pack(layout, self._grid(x, level))
+        return self._packings[key]
+
+    def exact_in_time(self, x: Vector) -> bool:
+        """Whether the solver makes no error at all: its structure is proved, and finer steps would be the same."""
+        if self.spec.stepper.is_adaptive or self.spec.needs_substeps:
+            return False
+        return np.array_equal(self.at(x, 0).sample_rows, self.at(x, 1).sample_rows)
+
+    def _key(self, x: Vector, level: int) -> tuple:
+        return (0 if self.spec.stepper.is_adaptive else level, *x[self._timed])
+
+    def _grid(self, x: Vector, level: int) -> Grid:
+        return build_grid(self.spec, self.design, list(self.system.natural(x).values()), level)
+
+    def _pack(self, layout: BatchLayout, grid: Grid) -> Packing:
+        lengths = np.bincount(grid.patient)
+        first_rows = np.cumsum(lengths) - lengths
+        blank = np.array(jax.tree.leaves(self.spec.blank))
+        batches = []
+        for patients in layout.patients:
+            counts, (devices, lanes) = lengths[patients], patients.shape
+            # One patient with a thousand visits lengthens their own batch alone. One row is always left blank.
+            size = 512 if self.spec.needs_substeps else 128
+            while size <= counts.max():
+                size *= 4
+            rows = np.empty((devices, 1 + len(self.spec.moving), size, len(blank), lanes))
+            rows[...] = blank[:, None]
+            lane = np.repeat(np.arange(patients.size), counts.ravel())
+            taken = np.arange(len(lane)) + (first_rows[patients].ravel() - np.cumsum(counts) + counts.ravel())[lane]
+            rows[lane // lanes, grid.stream[taken], grid.place[taken], :, lane % lanes] = grid.fields[taken]
+            batches.append(Batch(rows, counts.max(1)))
+        return Packing(self.devices.put(batches), grid.sample_place)

@@ -1,0 +1,29 @@
+"""Which inputs of a system's traced functions hold what."""
+
+from typing import NamedTuple
+
+import jax
+
+from il7jax._model.dosing import EffectState
+from il7jax._model.system import System
+
+
+class RhsInputs(NamedTuple):
+    """The number of each input of `System.rhs`, laid out as its arguments are."""
+
+    time: int
+    states: tuple[int, ...]
+    parameters: tuple[int, ...]
+    covariates: tuple[int, ...]
+    effects: tuple[EffectState, ...]
+
+    @property
+    def clocks(self) -> set[int]:
+        """The time, and the times since doses."""
+        return {self.time, *(effect.elapsed for effect in self.effects)}
+
+
+def rhs_inputs(system: System) -> RhsInputs:
+    zeros = ((0,) * len(items) for items in (system.states, system.names, system.covariates))
+    leaves, layout = jax.tree.flatten(RhsInputs(0, *zeros, system.untreated()))  # type: ignore[call-arg, arg-type]
+    return jax.tree.unflatten(layout, range(len(leaves)))

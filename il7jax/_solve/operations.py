@@ -1,0 +1,145 @@
+"""A traced function as one flat list of operations, which `proofs` and `breaks` read."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from jax import lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+
+Fact = TypeVar("Fact")
+_CALLS = {
+    "jit": "jaxpr",
+    "checkpoint": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+"""The operations that only call another program, and the setting that holds it."""
+
+
+class Operation(NamedTuple):
+    """One step of a program, whose values are known by number.
+
+    Attributes:
+        name: its primitive's, or "searchsorted", or "truncate" for a conversion of a float to an integer.
+        in_library: whether a special function of `jax.scipy` made it, and not the user's own code.
+    """
+
+    name: str
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+    primitive: Any
+    settings: dict[str, Any]
+    in_library: bool = False
+
+
+class Program(NamedTuple):
+    """The values numbered from 0 up to `arguments` are the function's inputs."""
+
+    arguments: int
+    constants: dict[int, np.ndarray]
+    operations: list[Operation]
+    results: list[int]
+
+    def propagate(
+        self,
+        arguments: Sequence[Fact],
+        of_constant: Callable[[np.ndarray], Fact],
+        rule: Callable[[Operation, list[Fact]], Fact],
+    ) -> dict[int, Fact]:
+        """A fact about every value, from those of the inputs and a rule for one operation."""
+        facts = dict(enumerate(arguments)) | {number: of_constant(value) for number, value in self.constants.items()}
+        for operation in self.operations:
+            facts |= dict.fromkeys(operation.outputs, rule(operation, [facts[number] for number in operation.inputs]))
+        return facts
+
+    def sources(self) -> dict[int, frozenset[int]]:
+        """The inputs that each value depends on."""
+        inputs = [frozenset([number]) for number in range(self.arguments)]
+        return self.propagate(inputs, lambda _: frozenset(), lambda _, found: frozenset().union(*found))
+
+    def evaluate(self, arguments: Sequence[Any], wanted: Iterable[int]) -> dict[int, Any]:
+        """These values, and those that they need."""
+        needed, steps = set(wanted), []
+        for operation in reversed(self.operations):
+            if needed.intersection(operation.outputs):
+                needed.update(operation.inputs)
+                steps.append(operation)
+        values: dict[int, Any] = dict(enumerate(arguments)) | self.constants
+        for step in reversed(steps):
+            found = step.primitive.bind(*(values[number] for number in step.inputs), **step.settings)
+            values |= zip(step.outputs, found if step.primitive.multiple_results else [found], strict=True)
+        return values
+
+
+@lru_cache(maxsize=64)
+def flatten(traced: ClosedJaxpr) -> Program:
+    """Calls are written out, a `lax.cond` becomes both branches and a choice, and unused operations are dropped."""
+    builder = _Builder(len(traced.jaxpr.invars))
+    results = builder.call(traced, list(range(builder.count)))
+    needed, kept = set(results), []
+    for operation in reversed(builder.operations):
+        if needed.intersection(operation.outputs):
+            needed.update(operation.inputs)
+            kept.append(operation)
+    return Program(len(traced.jaxpr.invars), builder.constants, kept[::-1], results)
+
+
+class _Builder:
+    def __init__(self, arguments: int) -> None:
+        self.count = arguments
+        self.constants: dict[int, np.ndarray] = {}
+        self.operations: list[Operation] = []
+
+    def call(self, called: Any, inputs: list[int]) -> list[int]:
+        jaxpr = getattr(called, "jaxpr", called)
+        constants = [self._constant(value) for value in getattr(called, "consts", ())]
+        numbers = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+
+        def number(variable: Any) -> int:
+            if isinstance(variable, Literal):
+                return self._constant(np.asarray(variable.val, variable.aval.dtype))
+            return numbers[variable]
+
+        for equation in jaxpr.eqns:
+            outputs = self._equation(equation, [number(variable) for variable in equation.invars])
+            numbers |= zip(equation.outvars, outputs, strict=True)
+        return [number(variable) for variable in jaxpr.outvars]
+
+    def _equation(self, equation: JaxprEqn, inputs: list[int]) -> list[int]:
+        name, settings = equation.primitive.name, equation.params
+        if name == "cond":
+            branches = [self.call(branch, inputs[1:]) for branch in settings["branches"]]
+            choices = zip(*branches, strict=True)
+            return [self._add("select_n", [inputs[0], *options], 1, lax.select_n_p, {})[0] for options in choices]
+        if name == "jit" and settings["name"] == "searchsorted":
+            name = "searchsorted"
+        elif name in _CALLS:
+            return self.call(settings[_CALLS[name]], inputs)
+        elif name == "convert_element_type" and _is_float(equation.invars[0]) and not _is_float(equation.outvars[0]):
+            name = "truncate"
+        return self._add(name, inputs, len(equation.outvars), equation.primitive, settings, _in_library(equation))
+
+    def _add(self, name: str, inputs: list[int], results: int, *details: Any) -> list[int]:
+        outputs = list(range(self.count, self.count + results))
+        self.count += results
+        self.operations.append(Operation(name, tuple(inputs), tuple(outputs), *details))
+        return outputs
+
+    def _constant(self, value: Any) -> int:
+        self.constants[self.count] = np.asarray(value)
+        self.count += 1
+        return self.count - 1
+
+
+def _is_float(variable: Any) -> bool:
+    return np.issubdtype(variable.aval.dtype, np.floating)
+
+
+def _in_library(equation: JaxprEqn) -> bool:
+    if equation.primitive.name not in ("lt", "le", "gt", "ge", "sign", "floor", "round", "while", "scan"):
+        return False
+    frames = getattr(equation.source_info.traceback, "frames", ())
+    return any("jax/_src/scipy" in frame.file_name.replace("\\", "/") for frame in frames)

@@ -1,0 +1,60 @@
+"""One exponential Rosenbrock step for each segment. `il7jax.Exponential` gives the formulas."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from il7jax._model.system import Scalars
+from il7jax._solve.matrices import Matrix, jacobian
+from il7jax._solve.phi import FORMS, Form
+from il7jax._solve.steppers.contract import Segment, Stepper
+
+
+class RosenbrockStep(NamedTuple):
+    """The step's `end`, with f(y₀), J and the defect D = f(u) - f(y₀) - J (u - y₀) that made it."""
+
+    end: Scalars
+    slope: Scalars
+    jacobian: Matrix
+    defect: Scalars
+
+
+def rosenbrock_step(
+    field: Callable[[Scalars], Scalars], y: Scalars, h: Any, form: Form, linear: bool
+) -> RosenbrockStep:
+    """u = y₀ + h φ₁(hJ) f(y₀), and then y₁ = u + 2h φ₃(hJ) D."""
+    slope, matrix = field(y), jacobian(field, y)
+    action = form(matrix, h, 1 if linear else 3)
+    move = action(1, slope)
+    end = tuple(value + change for value, change in zip(y, move, strict=True))
+    if linear:
+        return RosenbrockStep(end, slope, matrix, (0.0,) * len(y))
+    defect = tuple(
+        after - before - sum(entry * change for entry, change in zip(row, move, strict=True))
+        for after, before, row in zip(field(end), slope, matrix, strict=True)
+    )
+    end = tuple(value + 2 * change for value, change in zip(end, action(3, defect), strict=True))
+    return RosenbrockStep(end, slope, matrix, defect)
+
+
+@dataclass(frozen=True)
+class ExponentialStepper(Stepper):
+    """It is exact for `linear` equations with constant rates. `form` is a key of `phi.FORMS`."""
+
+    linear: bool
+    form: str
+
+    @property
+    def name(self) -> str:
+        return "exponential"
+
+    @property
+    def is_adaptive(self) -> bool:
+        return False
+
+    def init(self, y: Scalars) -> tuple:
+        return ()
+
+    def step(self, segment: Segment, y: Scalars, memory: Any) -> tuple[Scalars, Any]:
+        middle, length = (segment.start + segment.end) / 2, segment.end - segment.start
+        return rosenbrock_step(lambda y: segment.field(middle, y), y, length, FORMS[self.form], self.linear).end, memory

@@ -1,0 +1,51 @@
+"""When a dose acts. The grid, the solve, the protocols and the figures all ask here."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+
+from il7jax._model.dosing import Dose, Effect, EffectState
+from il7jax._model.system import System
+from il7jax._solve.rows import Trigger
+
+_SAME_TIME = 1e-9  # as a share of the time itself, which is what its rounding error grows with
+
+
+def waits(system: System, dose: Dose | Effect, p: Sequence[Any]) -> list[Any]:
+    """From a dose to each of its switches, at the natural values `p`. The first is its start."""
+    return [system.total(timing, p) for timing in dose.timings]
+
+
+def sets_off(effect: Effect, opens_cycle: Any) -> Any:
+    """Whether a dose starts this effect anew."""
+    return opens_cycle | (effect.per == "dose")
+
+
+def is_instant(duration: Any, time: Any) -> Any:
+    """Whether an infusion is too short for its start and end to be told apart, and so is given as a bolus."""
+    return abs(duration) <= _SAME_TIME * abs(time)
+
+
+def effect_state(
+    system: System, effect: Effect, trigger: Trigger, p: Sequence[Any], t: Any, end: Any, xp: Any = jnp
+) -> EffectState:
+    """The effect at the time t, in a step that ends at `end`. `trigger` is the latest dose whose lag has passed.
+
+    The level is 1 until the effect stops being in full, and then (faded - elapsed) / fade. The phase is read off the
+    step's end, so that it cannot switch within a step, even one of zero length.
+    """
+    started = trigger.amount > 0
+    elapsed = t - trigger.time
+    level: Any = 1.0
+    if ends := waits(system, effect, p)[1:]:
+        slack = _SAME_TIME * (abs(end) + abs(trigger.time))
+        within = [end - trigger.time <= wait + slack for wait in ends]
+        fading: Any = 0.0
+        if effect.fade:
+            fade = system.total([effect.fade], p)
+            fading = xp.where(within[1], (ends[1] - elapsed) / xp.where(fade > 0, fade, 1.0), 0.0)
+        level = xp.where(within[0], 1.0, fading)
+    return EffectState(
+        xp.where(started, level, 0.0), trigger.amount, trigger.rank, trigger.cycle, xp.where(started, elapsed, 0.0)
+    )

@@ -1,0 +1,99 @@
+"""One patient through all of their rows."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from il7jax._model.system import Scalars
+from il7jax._solve.advance import State, advance, arrive, begin
+from il7jax._solve.rows import Row
+from il7jax._solve.spec import SolveSpec
+
+Carry = TypeVar("Carry")
+
+
+class Patient(NamedTuple):
+    """One patient's packed rows, or those of a batch, whose lanes are then the last axis of `rows`.
+
+    Attributes:
+        count: the rows to go through, which is the most that any lane of the batch has.
+        tolerance: that of an adaptive stepper.
+    """
+
+    rows: Float[Array, "streams rows fields"]
+    count: Int[Array, ""]
+    tolerance: Float[Array, ""]
+
+
+LANES = Patient(-1, None, None)  # type: ignore[arg-type]
+"""`vmap`'s axes for a batch."""
+
+
+class Visit(NamedTuple):
+    """A row on the way, with the `outputs` there and the patient's natural values `p`.
+
+    `number` is its place in the fixed stream, or -1.
+    """
+
+    number: Any
+    row: Row
+    outputs: Scalars
+    p: Scalars
+
+
+class _Loop(NamedTuple):
+    state: State
+    heads: tuple
+    carry: Any
+
+
+def walk(
+    spec: SolveSpec, individual: Scalars, patient: Patient, fold: Callable[[Carry, Visit], Carry], carry: Carry
+) -> Carry:
+    """Fold a function over the rows of the patient whose working values are `individual`.
+
+    The count of rows is an array, so that one compiled loop serves any length and spends nothing on padding. Such a
+    loop has derivatives in forward mode only: see `_density/reverse.py` for the other.
+    """
+    system, rows = spec.system, patient.rows
+    values = system.values_of(individual)
+    first = spec.unpack(rows[0, 0])
+    # The first row is the origin, and needs no step.
+    state, outputs = arrive(system, values, begin(spec, values, first.time, first.covariates), first)
+    carry = fold(carry, Visit(0, first, outputs, values(state.covariates)))
+    offsets = [0.0, *(system.total(timing, values(first.covariates)) for timing in spec.moving)]
+
+    def step(number: Any, loop: _Loop) -> _Loop:
+        if spec.moving:
+            row, number, heads = _earliest(spec, rows, loop.heads, offsets)
+        else:
+            row, heads = spec.unpack(rows[0, number]), loop.heads
+        now = loop.state.time
+        row = row._replace(time=jnp.where(jnp.isfinite(row.time) & (row.time >= now), row.time, now))
+        state, outputs = advance(spec, values, loop.state, row, patient.tolerance)
+        return _Loop(state, heads, fold(loop.carry, Visit(number, row, outputs, values(state.covariates))))
+
+    # Make the carry depend on the parameters from the start, or JAX traces the loop again for each derivative.
+    zero = 0.0 * sum(individual)
+    y, carry = jax.tree.map(lambda a: a + zero, (state.y, carry))
+    memory = jax.tree.map(lambda a: a + lax.stop_gradient(zero), state.memory)
+    state, carry = jax.tree.map(lambda a: jnp.asarray(a, jnp.float64), (state._replace(y=y, memory=memory), carry))
+    return lax.fori_loop(1, patient.count, step, _Loop(state, (1,) + (0,) * len(spec.moving), carry)).carry
+
+
+def _earliest(spec: SolveSpec, rows: Any, heads: tuple, offsets: list) -> tuple[Row, Any, tuple]:
+    """The next row of a stable merge of the streams. A fixed row wins a tie, so a sample precedes a lagged dose."""
+    row, chosen = spec.unpack(rows[0, heads[0]]), jnp.asarray(0)
+    for stream in range(1, len(heads)):
+        other = spec.unpack(rows[stream, heads[stream]])
+        other = other._replace(time=other.time + offsets[stream])
+        sooner = other.time < row.time
+        row = jax.tree.map(lambda a, b, sooner=sooner: jnp.where(sooner, b, a), row, other)
+        chosen = jnp.where(sooner, stream, chosen)
+    real = jnp.isfinite(row.time)
+    moved = tuple(head + (real & (chosen == stream)) for stream, head in enumerate(heads))
+    return row, jnp.where(chosen == 0, heads[0], -1), moved

@@ -1,0 +1,146 @@
+"""The posterior by importance resampling from the NAP, against the exact penalized likelihood.
+
+The largest weights are smoothed by a generalised Pareto fit, whose shape k says whether the result can be trusted
+(Vehtari, Simpson, Gelman, Yao and Gabry, 2024, Pareto smoothed importance sampling).
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy.special import softmax
+from scipy.stats import genpareto
+
+from il7jax._density.coordinates import prior_is_on_natural_scale
+from il7jax._errors import InputError
+from il7jax._fit.resampling import resampled
+from il7jax._fit.result import Fit
+from il7jax._marginal.evaluate import evaluate
+from il7jax._model.priors import prior_range
+from il7jax._studies.baseline import Baseline
+from il7jax._studies.posterior.result import Posterior, summary_table
+from il7jax._studies.running.journal import Record
+from il7jax._studies.running.runner import Runner
+
+Weights = Float[np.ndarray, " draws"]
+_BATCH = 25
+_HIGHEST_K = 0.7
+_POOR_EFFICIENCY = 0.1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ImportancePosterior(Posterior):
+    """A `Posterior` whose draws were resampled to equal weights, so that some repeat. Its `ess` is 1 / Σ w².
+
+    Attributes:
+        pareto_k: the shape of the weights' tail, which must be low for the result to be `reliable`.
+        impossible: the proposals with no likelihood, or outside a parameter's range.
+    """
+
+    pareto_k: float
+    impossible: int
+
+    def to_arviz(self) -> Any:
+        """The draws as one chain. They are no Markov chain, so judge them by `ess` and not by ArviZ's diagnostics."""
+        chain = {str(name): column.to_numpy()[None] for name, column in self.draws.items()}
+        return self._as_arviz({"posterior": chain}, ess=self.ess, pareto_k=self.pareto_k)
+
+    def to_dict(self) -> dict[str, Any]:
+        summary = {name: getattr(self, name) for name in ("ess", "pareto_k", "reliable", "impossible", "seed")}
+        table = self.table.to_dict("index")
+        return self._record(method="importance", draws=len(self.draws), **summary, parameters=table)
+
+    def _heading(self) -> list[str]:
+        sizes = f"effective sample size {self.ess:.0f} of {len(self.draws)}, Pareto k {self.pareto_k:.2f}"
+        return self._headed(f"Posterior of model {self.about.model}: {'' if self.reliable else 'UNRELIABLE, '}{sizes}")
+
+    def _notes(self) -> list[str]:
+        return [f"{self.impossible} proposals were impossible and have no weight. Seed {self.seed}."]
+
+
+def resample(base: Baseline, fit: Fit, runner: Runner, count: int, seed: int) -> ImportancePosterior:
+    """Draw from the NAP, weigh each draw by the exact posterior, and resample."""
+    if base.solution.nap is None or not (names := base.solution.nap.names):
+        raise InputError("Every estimate is on its bound, so there is no NAP to draw from. Use --method nuts.")
+    records = runner.map(weigh_batch, base, [(seed, number) for number in range(-(-count // _BATCH))])
+    proposals, log_weights = (np.concatenate([r[key] for r in records])[:count] for key in ("values", "log_weights"))
+    if not np.isfinite(log_weights).any():
+        raise InputError("No draw from the NAP has any likelihood. Profile the parameters with wide intervals instead.")
+    weights, k = smoothed(log_weights)
+    chosen = pd.DataFrame(proposals[resampled(weights, count, np.random.default_rng(seed))], columns=names)
+    ess, reliable = 1 / float(weights @ weights), bool(k <= min(_HIGHEST_K, 1 - 1 / np.log10(count)))
+    return ImportancePosterior(
+        about=base.about(),
+        table=summary_table(base, chosen),
+        converged=True,
+        warnings=[*_warnings(base, k, reliable, ess / count), *base.warnings],
+        draws=chosen,
+        reliable=reliable,
+        _fit=fit,
+        ess=ess,
+        seed=seed,
+        pareto_k=k,
+        impossible=int(np.isinf(log_weights).sum()),
+    )
+
+
+def weigh_batch(base: Baseline, seed: int, number: int) -> Record:
+    """Draws from the NAP on the natural scale, and the log of each one's posterior over its NAP density."""
+    problem, nap = base.problem, base.solution.nap
+    assert nap is not None
+    system, z = problem.system, np.random.default_rng([seed, number, 1]).normal(size=(_BATCH, len(nap.names)))
+    normal = nap.mean + z @ np.linalg.cholesky(nap.covariance).T
+    values, log_weights = np.empty_like(z), (z**2).sum(1) / 2
+    with np.errstate(all="ignore"):
+        for column, name in enumerate(nap.names):
+            scale, prior = system.scales[system.index[name]], problem.priors.get(name)
+            values[:, column] = scale.from_normal(normal[:, column])
+            if scale.name == "nonnegative":
+                log_weights[normal[:, column] < 0] = -np.inf
+            if ends := prior_range(prior):
+                log_weights[(values[:, column] < ends[0]) | (values[:, column] > ends[1])] = -np.inf
+            if prior_is_on_natural_scale(system, name, prior):
+                log_weights += np.log(scale.slope(values[:, column]))
+    for row in np.flatnonzero(np.isfinite(log_weights) & np.isfinite(values).all(1)):
+        x = system.working(base.solution.values | dict(zip(nap.names, values[row], strict=True)))
+        found = evaluate(problem.packed, x, base.resolution, 0, base.warm_start.evaluation)
+        log_weights[row] += found.logliks.sum() - problem.penalty(x)
+    possible = np.isfinite(log_weights) & np.isfinite(values).all(1)
+    return {"values": values.tolist(), "log_weights": np.where(possible, log_weights, -np.inf).tolist()}
+
+
+def smoothed(log_weights: Weights) -> tuple[Weights, float]:
+    """Weights that sum to 1, with the largest replaced by the quantiles of their Pareto fit; and its shape."""
+    weights, count = softmax(log_weights), len(log_weights)
+    size = int(np.ceil(min(count / 5, 3 * np.sqrt(count))))
+    cut, *tail = np.argsort(weights, kind="stable")[-size - 1 :]
+    excess = weights[tail] - weights[cut]
+    if excess[-1] <= 1e-9 * weights[cut]:  # the NAP is exact, and the weights have no tail
+        return weights, 0.0
+    if not weights[cut]:
+        return weights, np.inf
+    shape, _, spread = genpareto.fit(excess / excess.mean(), 0.5, floc=0, scale=0.5)
+    # The paper's weak prior, worth ten draws, steadies the shape of a short tail.
+    k = (size * shape + 5) / (size + 10)
+    quantiles = genpareto.ppf((np.arange(size) + 0.5) / size, k, weights[cut], spread * excess.mean())
+    weights[tail] = np.minimum(quantiles, weights.max())
+    return weights / weights.sum(), float(k)
+
+
+def _warnings(base: Baseline, k: float, reliable: bool, efficiency: float) -> list[str]:
+    found = []
+    if not reliable:
+        found.append(
+            f"Pareto k is {k:.2f}: the posterior has a heavier tail than the NAP, so neither the NAP's intervals nor "
+            "these can be trusted. Use --method nuts, `profile` or `bootstrap`, or more --draws if k is under 0.7."
+        )
+    elif efficiency < _POOR_EFFICIENCY:
+        found.append(f"Only {efficiency:.0%} of the draws count: the NAP is a poor fit. Use more --draws.")
+    if bound := [name for name, status in base.solution.status.items() if status == "on bound"]:
+        found.append(
+            f"The NAP leaves out {', '.join(bound)}, on a bound, so this posterior holds it there. Profile it, or use "
+            "--method nuts."
+        )
+    return found
