@@ -29,15 +29,20 @@ def activity(times, dose, p):
     return p["normal"] * (1 - blocked @ memory)
 
 
+def varying(values):
+    return [name for name in RANDOM if values[f"sigma_{name}"] > 0]
+
+
 def log_joint(logs, rows, dose, values):
     """Of one patient's rows and the logs of their own parameters, for each row of `logs`."""
-    p = dict(values) | {name: np.exp(logs[:, [place]]) for place, name in enumerate(RANDOM)}
+    names = varying(values)
+    p = dict(values) | {name: np.exp(logs[:, [place]]) for place, name in enumerate(names)}
     drug, clotting = (rows[rows["output"] == name] for name in ("conc", "activity"))
     level = concentration(drug["time"].to_numpy(), dose, p)
     parts = [
         norm.logpdf(drug["value"].to_numpy(), level, p["sigma_conc"] + p["prop_conc"] * level),
         norm.logpdf(clotting["value"].to_numpy(), activity(clotting["time"].to_numpy(), dose, p), p["sigma_activity"]),
-        norm.logpdf(logs, np.log([values[name] for name in RANDOM]), [values[f"sigma_{name}"] for name in RANDOM]),
+        norm.logpdf(logs, np.log([values[name] for name in names]), [values[f"sigma_{name}"] for name in names]),
     ]
     return sum(part.sum(1) for part in parts)
 
@@ -63,11 +68,11 @@ class JointWarfarin:
         )
 
     def _adapted(self, rows, dose, values):
-        start = np.log([values[name] for name in RANDOM])
+        start = np.log([values[name] for name in varying(values)])
         mode = minimize(lambda logs: -log_joint(logs[None], rows, dose, values)[0], start)
         mean, shape = mode.x, 4 * mode.hess_inv
         for _ in range(4):
-            logs = mean + self.standard @ np.linalg.cholesky(shape).T
+            logs = mean + self.standard[:, : len(mean)] @ np.linalg.cholesky(shape).T
             density = multivariate_t.logpdf(logs, mean, shape, DEGREES)
             weights = softmax(log_joint(logs, rows, dose, values) - density)
             mean, shape = weights @ logs, np.cov(logs.T, aweights=weights)

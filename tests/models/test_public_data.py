@@ -108,9 +108,9 @@ def test_the_joint_warfarin_fit_is_a_maximum_of_an_independent_likelihood():
     assert fit.loglik == pytest.approx(top, abs=0.25)
     # At a maximum no step of one sd, along which the other parameters follow, gains anything.
     for name in fit.covariance:
-        step = fit.covariance[name] / fit.parameters.loc[name, "sd"]
+        step = fit.covariance[name].reindex(estimates.index, fill_value=0.0) / fit.parameters.loc[name, "sd"]
         for sign in (1, -1):
-            assert independent.loglik(estimates * np.exp(sign * step / estimates)) < top, name
+            assert independent.loglik(estimates * np.exp(sign * step / estimates).fillna(1.0)) < top, name
 
 
 def test_viral_decay_converges_with_censoring():
