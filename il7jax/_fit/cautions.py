@@ -9,7 +9,7 @@ from il7jax._fit.typos import tenfold_suspects
 from il7jax._model.priors import normal_priors
 
 _FAR = 3.0  # prior sds
-_FLAT = 0.05
+_FLAT = 0.25
 
 
 def cautions(problem: Problem, solution: Solution) -> list[str]:
