@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from il7jax._model.system import Scalars
 from il7jax._solve.advance import begin
@@ -11,7 +11,7 @@ from il7jax._solve.spec import SolveSpec
 from il7jax._solve.walk import Patient, Visit, walk
 
 
-def predict_rows(spec: SolveSpec, individual: Scalars, patient: Patient) -> Float[Array, "rows 2 outputs"]:
+def predict_rows(spec: SolveSpec, individual: Scalars, patient: Patient) -> Float[Any, "rows 2 outputs"]:
     """At each row of the fixed stream, each output's true value and its error's dispersion."""
     system = spec.system
 
@@ -31,9 +31,9 @@ class Start(NamedTuple):
         y: the state that a solve starts from, which is NaN if there is no equilibrium.
     """
 
-    declared: Float[Array, " states"]
-    slopes: Float[Array, " states"]
-    y: Float[Array, " states"]
+    declared: Float[Any, " states"]
+    slopes: Float[Any, " states"]
+    y: Float[Any, " states"]
 
 
 def start_of(spec: SolveSpec, individual: Scalars, time: Any, covariates: Scalars) -> Start:

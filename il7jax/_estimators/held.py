@@ -48,7 +48,8 @@ def held_scores(density: JointDensity, query: Query, nodes: Nodes, patients: Pat
 
 
 def held_hessians(density: JointDensity, query: Query, nodes: Nodes, patients: Patient) -> Derivatives:
-    sums = sum_over_nodes(density, query, _placing(density, query.x, nodes), patients, 2, BLOCK)
+    """Half a block of second derivatives is what the processor's cache holds."""
+    sums = sum_over_nodes(density, query, _placing(density, query.x, nodes), patients, 2, BLOCK // 2)
     return derivatives_of(sums, nodes.posterior.peak)
 
 

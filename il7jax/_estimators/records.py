@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 TIGHT = 1e-12
 """The squared Newton decrement at which a mode is as good as exact."""
@@ -29,9 +29,9 @@ class GaussianApproximation(NamedTuple):
         peak: about the log joint density at the mode, or -inf if no point with any density is known.
     """
 
-    mode: Float[Array, "lanes effects"]
-    root: Float[Array, "lanes effects effects"]
-    peak: Float[Array, " lanes"]
+    mode: Float[Any, "lanes effects"]
+    root: Float[Any, "lanes effects effects"]
+    peak: Float[Any, " lanes"]
 
 
 class Nodes(NamedTuple):
@@ -43,14 +43,14 @@ class Nodes(NamedTuple):
     """
 
     posterior: GaussianApproximation
-    adapted_at: Float[Array, " parameters"]
-    drift: Float[Array, "lanes effects parameters"]
+    adapted_at: Float[Any, " parameters"]
+    drift: Float[Any, "lanes effects parameters"]
 
 
 def no_nodes(lanes: int, effects: int, parameters: int) -> Nodes:
     """The prior, from which a search starts."""
     prior = np.zeros((lanes, effects)), np.tile(np.eye(effects), (lanes, 1, 1)), np.full(lanes, -np.inf)
-    return Nodes(GaussianApproximation(*prior), np.zeros(parameters), np.zeros((lanes, effects, parameters)))  # type: ignore[arg-type]
+    return Nodes(GaussianApproximation(*prior), np.zeros(parameters), np.zeros((lanes, effects, parameters)))
 
 
 class Query(NamedTuple):
@@ -69,8 +69,8 @@ class Derivatives(NamedTuple):
         drift: a newer `Nodes.drift`.
     """
 
-    loglik: Float[Array, " lanes"]
-    lost: Float[Array, " lanes"]
-    scores: Float[Array, "lanes active"] | None = None
-    hessians: Float[Array, "lanes active active"] | None = None
-    drift: Float[Array, "lanes effects parameters"] | None = None
+    loglik: Float[Any, " lanes"]
+    lost: Float[Any, " lanes"]
+    scores: Float[Any, "lanes active"] | None = None
+    hessians: Float[Any, "lanes active active"] | None = None
+    drift: Float[Any, "lanes effects parameters"] | None = None

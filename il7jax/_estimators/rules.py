@@ -13,25 +13,48 @@ BLOCK = 8
 """The solves of one patient that go through together, and the nodes that may share one solve."""
 _FEWEST_ROWS = 4096
 _DROPPED_MASS = 1e-6
+_LIGHT_ROWS = 0.1  # of the mass
+
+Points = Float[np.ndarray, "nodes effects"]
+Weights = Float[np.ndarray, " nodes"]
 
 
 @lru_cache(maxsize=64)
 def gauss_hermite(effects: int, nodes: int, shares_solves: bool) -> Rule:
     """The product rule. With three effects or more, the corners that hold a millionth of the mass are left out."""
-    axis, weights = np.polynomial.hermite_e.hermegauss(nodes)
-    picks = np.array(list(itertools.product(range(nodes), repeat=effects)))
-    points = axis[picks]
-    mass = (weights / weights.sum())[picks].prod(1)
+    points, mass = _product(effects, nodes)
+    if shares_solves and nodes > BLOCK and effects > 1:
+        points, mass = _fewer_in_light_rows(effects, nodes)
     if effects > 2:
-        rising = np.sort(mass)
-        keep = mass >= rising[np.searchsorted(np.cumsum(rising), _DROPPED_MASS)] * (1 - 1e-9)
+        keep = mass >= _least_kept(mass, _DROPPED_MASS)
         points, mass = points[keep], mass[keep] / mass[keep].sum()
     return packed(points, np.log(mass) - log_standard_normal(points.T), shares_solves)
 
 
-def packed(
-    points: Float[np.ndarray, "nodes effects"], log_weights: Float[np.ndarray, " nodes"], shares_solves: bool
-) -> Rule:
+def _product(effects: int, nodes: int) -> tuple[Points, Weights]:
+    axis, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    picks = np.array(list(itertools.product(range(nodes), repeat=effects)))
+    return axis[picks], (weights / weights.sum())[picks].prod(1)
+
+
+def _least_kept(mass: Weights, dropped: float) -> float:
+    """The lightest node that is left when the lightest ones, up to this mass in all, are taken away."""
+    rising = np.sort(mass)
+    return rising[np.searchsorted(np.cumsum(rising), dropped)] * (1 - 1e-9)
+
+
+def _fewer_in_light_rows(effects: int, nodes: int) -> tuple[Points, Weights]:
+    """Along a scaling effect a posterior is nearly normal. So where the others hold little mass, one solve will do."""
+    rows, row_mass = _product(effects - 1, nodes)
+    heavy, points, mass = _least_kept(row_mass, _LIGHT_ROWS), [], []
+    for row, weight in zip(rows, row_mass, strict=True):
+        last, last_mass = _product(1, nodes if weight >= heavy else BLOCK)
+        points.append(np.column_stack([np.tile(row, (len(last), 1)), last]))
+        mass.append(weight * last_mass)
+    return np.concatenate(points), np.concatenate(mass)
+
+
+def packed(points: Points, log_weights: Weights, shares_solves: bool) -> Rule:
     """If solves are shared, successive points that differ in their last coordinate alone go in one row."""
     width, rows = BLOCK if shares_solves else 1, []
     for _, run in itertools.groupby(range(len(points)), lambda node: points[node, :-1].tobytes()):

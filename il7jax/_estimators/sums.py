@@ -123,7 +123,7 @@ def _solve_nodes(
 
     terms = taylor.expand(statistics, len(indices), order)
     # Far in the tails a derivative can overflow while the value has not.
-    solved = sum(jnp.abs(a).sum(range(a.ndim - 2)) for a in jax.tree.leaves(terms)) < _OVERFLOW
+    solved: Any = sum(jnp.abs(a).sum(range(a.ndim - 2)) for a in jax.tree.leaves(terms)) < _OVERFLOW
     return jax.tree.map(lambda a: jnp.where(solved, a, 0.0), terms), solved
 
 

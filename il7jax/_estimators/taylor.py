@@ -9,9 +9,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from il7jax._model.system import Scalars
+
+_GROUPS = 3
 
 
 def expand(function: Callable[[Float[Array, " directions"]], Any], directions: int, order: int) -> list[Any]:
@@ -19,6 +22,8 @@ def expand(function: Callable[[Float[Array, " directions"]], Any], directions: i
 
     The directions come first, unlike `jacfwd`'s, which keeps the lanes innermost for the processor's vectors.
     """
+    if order == 2 and directions >= 2 * _GROUPS:
+        return _expand_twice(function, directions)
 
     def derived(lower: Callable[[Any], list[Any]]) -> Callable[[Any], list[Any]]:
         def higher(at: Any) -> list[Any]:
@@ -35,6 +40,31 @@ def expand(function: Callable[[Float[Array, " directions"]], Any], directions: i
     for _ in range(order):
         tower = derived(tower)  # type: ignore[assignment]
     return tower(jnp.zeros(directions))
+
+
+def _expand_twice(function: Callable[[Any], Any], directions: int) -> list[Any]:
+    """`expand` to second order, with two thirds of the pairs of directions. Symmetry gives the rest.
+
+    The directions form three groups, and each is paired with itself and with the next one, in a circle.
+    """
+    size = -(-directions // _GROUPS)
+    ways = np.eye(_GROUPS * size, directions).reshape(_GROUPS, size, directions)
+    partners = np.concatenate([ways, np.roll(ways, -1, 0)], 1)
+
+    def along(lower: Callable[[Any], Any], ways: Any) -> Callable[[Any], Any]:
+        return lambda at: jax.vmap(lambda way: jax.jvp(lower, (at,), (way,)), out_axes=(None, 0))(ways)
+
+    def of_a_group(ways: Any, partners: Any) -> tuple:
+        (value, _), (slopes, curvatures) = along(along(function, partners), ways)(jnp.zeros(directions))
+        return value, slopes, curvatures
+
+    value, slopes, curvatures = jax.vmap(of_a_group, out_axes=(None, 0, 0))(ways, partners)
+    i, j = np.indices((directions, directions))
+    found = (j // size - i // size) % _GROUPS < 2
+    first, second = np.where(found, i, j), np.where(found, j, i)
+    index = first // size, first % size, (second - first // size * size) % (_GROUPS * size)
+    flat_slopes = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:directions], slopes)
+    return [value, flat_slopes, jax.tree.map(lambda a: a[index], curvatures)]
 
 
 def evaluate(terms: Sequence[Any], step: Float[Array, "directions ..."]) -> Any:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -109,9 +110,11 @@ class Ascent:
             np.bool_(self.evaluation.resolution.estimator.holds_nodes),
         )
         state = init(self.evaluation.x[self.active], goal, self.curvature, len(self.path))
+        with jax.enable_x64(True):
+            given = jax.device_put((self.objective.space, goal))
         trial, point = self.evaluation, self.point
         while True:
-            state, flags = compiled(self.objective.space, goal, state, point)
+            state, flags = compiled(*given, state, point)
             status, purpose, hold, adopted, stepped, refused, method = np.asarray(flags).tolist()
             if adopted:
                 self.evaluation, self.point = trial, point

@@ -53,7 +53,7 @@ def examine_flat(ascent: Ascent) -> FlatParameters:
         moved[active[number]] = np.clip(value, space.low[number], space.high[number])
         return moved
 
-    for number in np.flatnonzero(quiet & space.free & ~bounds.pinned(space, now.x[active])):
+    for number in np.flatnonzero(quiet & space.free & ~bounds.pinned(space, now.x[active])).tolist():
         name, value = system.names[active[number]], now.x[active[number]]
         if idle[number]:
             flatness[name] = Flatness.HERE

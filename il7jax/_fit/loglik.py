@@ -58,7 +58,7 @@ def loglik(data: Data, model: str | Model | None = None, params: Params = "paper
     Args:
         data: a cohort, a DataFrame or a file.
         model: by default that of the fit in `params`, or else "cycle".
-        params: "paper", a fit or its folder, a JSON file or a dict, on the natural scale.
+        params: "paper", a fit or its folder, a JSON file, a dict or a Series, on the natural scale.
         options: those of `fit` that select rows or shape the model, `nodes`, `solver`, `device`, and `fix` for
             values that replace those in `params`.
     """

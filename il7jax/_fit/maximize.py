@@ -94,7 +94,7 @@ def maximize(
     inherited = {name: warm_start.values[name] for name in problem.free} if warm_start else {}
     values = {**problem.values, **inherited, **(start or {}), **fix}
     problem.refuse_outside_priors(values)
-    final = first = warm_start.evaluation.resolution if warm_start else problem.resolution
+    final = first = warm_start.evaluation.resolution if warm_start else _first_resolution(problem)
     remarks = Remarks()
     if warm_start is None:
         moved = problem.moved_to_rest(values, free)
@@ -123,6 +123,13 @@ def maximize(
     return _solution(ascent, values, reason, checked, remarks, confirm)
 
 
+def _first_resolution(problem: Problem) -> Resolution:
+    """If the solver is exact except while an effect fades, steps of twice the usual length nearly always pass."""
+    nearly_exact = not (problem.spec.stepper.is_adaptive or problem.spec.needs_substeps)
+    fades = any(effect.fade for effect in problem.system.dose_effects)
+    return problem.resolution._replace(level=-1) if nearly_exact and fades else problem.resolution
+
+
 def _climb(
     ascent: Ascent, tolerance: float, confirm: bool, check: bool, watch_peaks: bool
 ) -> tuple[str, _Check | None, dict[str, Flatness]]:
@@ -132,7 +139,9 @@ def _climb(
         """To where one Hessian will do for the rest of the way."""
         return ascent.run(REUSE * ascent.size / 3 * tolerance if confirm else tolerance, False, watch_peaks)
 
-    reason, checked, flatness = approach(), None, {}
+    reason = approach()
+    checked: _Check | None = None
+    flatness: dict[str, Flatness] = {}
     for moves_left in reversed(range(_MOST_FLAT_MOVES + 1) if confirm else ()):
         flatness, higher = examine_flat(ascent)
         if higher is None or not moves_left or reason in ("iteration_limit", SEVERAL_PEAKS):

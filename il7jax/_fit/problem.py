@@ -104,7 +104,8 @@ class Problem:
 
     def objective(self, free: Collection[str], weights: Float[np.ndarray, " patients"] | None = None) -> Objective:
         weights = np.ones(len(self.cohort.patients)) if weights is None else np.asarray(weights, float)
-        return build_objective(self.system, self.density.active, free, self.priors, self.defaults, weights)
+        sizes = {name: max(abs(self.defaults[name]), abs(value)) for name, value in self.values.items()}
+        return build_objective(self.system, self.density.active, free, self.priors, sizes, weights)
 
     def penalty_terms(self, x: Vector) -> Float[np.ndarray, "3 parameters"]:
         if not self.priors:

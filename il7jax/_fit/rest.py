@@ -40,7 +40,7 @@ def _starts(packed: PackedCohort, xs: Float[np.ndarray, "points parameters"]) ->
         parts.append(compiled(xs[point], origins[origin]))
     return Start(
         *(np.concatenate(field)[:count].reshape(len(xs), len(origins), -1) for field in zip(*parts, strict=True))
-    )  # type: ignore[arg-type]
+    )
 
 
 def refuse_nan_start(packed: PackedCohort, values: Mapping[str, float]) -> None:

@@ -19,7 +19,7 @@ def checked_values(system: System, values: Mapping[str, float]) -> dict[str, flo
     return {name: system.parameters[system.index[name]].checked(value) for name, value in values.items()}
 
 
-def declared_starts(system: System, priors: Mapping[str, Prior]) -> dict[str, float]:
+def _declared_starts(system: System, priors: Mapping[str, Prior], given: Mapping[str, float]) -> dict[str, float]:
     """The starts that need no data. A random effect starts at an sd of 0.3, relative to its parameter's size."""
     starts = {}
     for parameter, scale in zip(system.parameters, system.scales, strict=True):
@@ -30,7 +30,7 @@ def declared_starts(system: System, priors: Mapping[str, Prior]) -> dict[str, fl
             starts[parameter.name] = prior_centre(prior, scale)
     for name in system.random_effects:
         plain = system.parameters[system.index[name]].scale == "plain"
-        starts.setdefault(f"sigma_{name}", 0.3 * (abs(starts[name]) or 1.0) if plain else 0.3)
+        starts.setdefault(f"sigma_{name}", 0.3 * (abs(given.get(name) or starts[name]) or 1.0) if plain else 0.3)
     return starts
 
 
@@ -38,7 +38,7 @@ def default_starts(
     system: System, cohort: Cohort, design: Design, priors: Mapping[str, Prior], given: Mapping
 ) -> dict[str, float]:
     """Every parameter's start, with the model's own rule told of the values that the user has `given`."""
-    starts = _error_starts(system, design) | declared_starts(system, priors)
+    starts = _error_starts(system, design) | _declared_starts(system, priors, given)
     if system.model.starts is not None and design.measured:
         starts |= checked_values(system, system.model.starts(cohort, starts | dict(given)))
     for name, prior in priors.items():
@@ -49,7 +49,7 @@ def default_starts(
 
 def _error_starts(system: System, design: Design) -> dict[str, float]:
     """An additive error starts at the scatter between a patient's successive values, which bounds it from above."""
-    starts = {}
+    starts: dict[str, float] = {}
     for number, (output, observation) in enumerate(zip(system.outputs, system.observations, strict=True)):
         scatter = _scatter(design.samples, number) if design.measured else 1.0
         starts |= zip(error_parameters(output), observation.starts(scatter), strict=True)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from il7jax._marginal.evaluate import Evaluation, Resolution, evaluate, recentre
-from il7jax._marginal.packed import PackedCohort
+from il7jax._marginal.packed import PackedCohort, finer_level
 
 PerPatient = Float[np.ndarray, " patients"]
 _MOST_LEVEL = 4
@@ -64,8 +64,12 @@ class Accuracy:
     sampling_error: float | None
 
     def in_total(self, weights: PerPatient) -> Errors:
-        """The errors of the weighted total. The patients' own errors may cancel in it."""
-        return Errors(*(abs(float(weights @ change.logliks)) for change in (self.quadrature, self.solver)))
+        """The errors of the weighted total: |Σ eᵢ|, or √(Σ eᵢ²) if the patients' errors eᵢ happen to cancel."""
+
+        def size(errors: PerPatient) -> float:
+            return float(np.maximum(abs(weights @ errors), np.sqrt(weights @ errors**2)))
+
+        return Errors(size(self.quadrature.logliks), size(self.solver.logliks))
 
     def in_worst_patient(self) -> Errors:
         return Errors(*(float(np.abs(change.logliks).max()) for change in (self.quadrature, self.solver)))
@@ -118,8 +122,8 @@ def assess(packed: PackedCohort, evaluation: Evaluation, weights: PerPatient) ->
             return Change(np.where(counted, finer.logliks - base.logliks, 0.0), moved)
 
     solver = Change(np.zeros(len(weights)), None)
-    if not packed.exact_in_time(x):
-        solver = change(Resolution(estimator, level + 1), evaluation, with_scores)
+    if not packed.exact_in_time(x, level):
+        solver = change(Resolution(estimator, finer_level(level)), evaluation, with_scores)
     checks = estimator.checks(packed.density)
     # Of several samples, one is enough for the scores.
     runs = [change(Resolution(check, level), centred, with_scores and check == checks[0]) for check in checks]

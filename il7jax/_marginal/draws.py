@@ -30,8 +30,9 @@ class Predictions(NamedTuple):
 
 def predict(packed: PackedCohort, x: Parameters, z: Effects, level: int = 0) -> Predictions:
     """For the design's samples, which need no values."""
-    samples, layout = packed.design.samples, packed.layout
+    level = max(level, 0)  # longer steps than these are checked for the likelihood alone
     rows = packed.at(np.atleast_2d(x)[0], level).sample_rows
+    samples, layout = packed.design.samples, packed.layout
     batch, device, lane = np.unravel_index(layout.position[samples["patient"]], layout.patients.shape)
     members = np.split(np.argsort(batch, kind="stable"), np.cumsum(np.bincount(batch))[:-1])
     found = np.empty((len(rows), z.shape[1], 2))
@@ -79,7 +80,7 @@ def conditionals(spec: SolveSpec, shared: tuple, per_device: tuple) -> Float[Arr
 
 def _each_draw(spec: SolveSpec, compute: Callable[[Scalars, Patient], Any], shared: tuple, per_device: tuple) -> Any:
     (xs, tolerance), (batch, zs) = shared, per_device
-    patients = Patient(batch.rows, batch.count, tolerance)
+    patients = Patient(batch.rows, batch.length, tolerance)
 
     def one(x: Any, z: Any, patient: Patient) -> Any:
         return compute(spec.system.individual(x, z), patient)

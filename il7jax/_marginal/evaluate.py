@@ -80,9 +80,9 @@ def evaluate(
     With `hold` they stay as they were, if the estimator allows it. That makes the likelihood a smooth function with
     exactly these derivatives.
     """
+    batches = packed.at(x, resolution.level).batches
     layout, estimator = packed.layout, resolution.estimator
     hold = hold and warm_start is not None and estimator.holds_nodes
-    batches = packed.at(x, resolution.level).batches
     shared = _shared(packed, x, resolution, mode_tolerance)
     adapt, integrate = _adapter(packed, estimator), _integrator(packed, estimator, order)
 
@@ -96,7 +96,7 @@ def evaluate(
         return nodes, Derivatives(*(None if part is None else np.asarray(part) for part in found[:-1]))
 
     nodes, parts = zip(*packed.devices.map(run, range(len(layout))), strict=True)
-    patients = Derivatives(*(None if column[0] is None else layout.join(column) for column in zip(*parts, strict=True)))  # type: ignore[arg-type]
+    patients = Derivatives(*(None if column[0] is None else layout.join(column) for column in zip(*parts, strict=True)))
     return Evaluation(x, resolution, patients, list(nodes), warm_start.adapted_at if warm_start and hold else x, layout)
 
 
@@ -144,7 +144,7 @@ def compile_ahead(packed: PackedCohort, x: Vector, resolution: Resolution, order
 def on_a_batch(static: tuple[Any, JointDensity], shared: tuple[Query, Any], per_device: tuple[Batch, Nodes]) -> Any:
     """One of an estimator's functions, as a kernel."""
     (function, density), (query, tolerance), (batch, nodes) = static, shared, per_device
-    return function(density, query, nodes, Patient(batch.rows, batch.count, tolerance))
+    return function(density, query, nodes, Patient(batch.rows, batch.length, tolerance))
 
 
 def _adapter(packed: PackedCohort, estimator: Estimator) -> Kernel:

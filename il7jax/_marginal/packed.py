@@ -1,7 +1,6 @@
 """A cohort's rows, laid out for the kernels and kept on the devices."""
 
 from collections.abc import Collection, Mapping
-from functools import cached_property
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -27,11 +26,16 @@ def solver_tolerance(level: int) -> np.float64:
     return np.float64(1e-7 * 0.1**level)
 
 
+def finer_level(level: int) -> int:
+    """One at which every step is shorter. Below level 0, those that are short already have not grown."""
+    return max(level, 0) + 1
+
+
 class Batch(NamedTuple):
-    """Padding costs memory only: a kernel stops after `count` rows."""
+    """Padding costs memory only: a kernel stops after `length` rows."""
 
     rows: Float[Any, "devices streams rows fields lanes"]
-    count: Int[Any, " devices"]
+    length: Int[Any, " devices"]
 
 
 class Packing(NamedTuple):
@@ -67,6 +71,7 @@ class PackedCohort:
         self._start = system.working(values)
         self._arguments = values, active, solver
         self._lanes = lanes
+        self._layout: BatchLayout | None = None
         self._packings: dict[tuple, Packing] = {}
 
     def with_design(self, design: Design, lanes: int | None = None) -> "PackedCohort":
@@ -74,30 +79,36 @@ class PackedCohort:
         devices = self.devices if lanes is None else self.devices.first()
         return PackedCohort(self.system, design, *self._arguments, devices, lanes)
 
-    @cached_property
+    @property
     def layout(self) -> BatchLayout:
-        grid = self._grid(self._start, 0)
+        """It is settled by the first grid that is asked for."""
+        if self._layout is None:
+            self.at(self._start, 0)
+        assert self._layout is not None
+        return self._layout
+
+    def at(self, x: Vector, level: int) -> Packing:
+        """The rows for the fixed timings in `x`. Those of the latest timings are kept, at every level."""
+        key = self._key(x, level)
+        if key not in self._packings:
+            grid = self._grid(x, level)
+            self._layout = self._layout or self._lay_out(grid)
+            self._packings = {other: kept for other, kept in self._packings.items() if other[1:] == key[1:]}
+            self._packings[key] = self._pack(self._layout, grid)
+        return self._packings[key]
+
+    def exact_in_time(self, x: Vector, level: int) -> bool:
+        """Whether the solver makes no error at all: its structure is proved, and finer steps would be the same."""
+        if self.spec.stepper.is_adaptive or self.spec.needs_substeps:
+            return False
+        return np.array_equal(self.at(x, level).sample_rows, self.at(x, finer_level(level)).sample_rows)
+
+    def _lay_out(self, grid: Grid) -> BatchLayout:
         lengths = np.bincount(grid.patient)
         # A Hessian keeps some tens of arrays alive for each state.
         working = 50 * len(self.system.states) * (len(self.density.active) + 1) ** 2 * BLOCK
         lanes = self._lanes or self.devices.lanes(len(lengths), 8 * (working + 512 * grid.fields.shape[1]))
-        layout = BatchLayout(lengths, lanes, len(self.devices.members))
-        self._packings[self._key(self._start, 0)] = self._pack(layout, grid)
-        return layout
-
-    def at(self, x: Vector, level: int) -> Packing:
-        """The rows for the fixed timings in `x`. Those of the latest timings are kept, at every level."""
-        layout, key = self.layout, self._key(x, level)
-        if key not in self._packings:
-            self._packings = {other: kept for other, kept in self._packings.items() if other[1:] == key[1:]}
-            self._packings[key] = self._pack(layout, self._grid(x, level))
-        return self._packings[key]
-
-    def exact_in_time(self, x: Vector) -> bool:
-        """Whether the solver makes no error at all: its structure is proved, and finer steps would be the same."""
-        if self.spec.stepper.is_adaptive or self.spec.needs_substeps:
-            return False
-        return np.array_equal(self.at(x, 0).sample_rows, self.at(x, 1).sample_rows)
+        return BatchLayout(lengths, lanes, len(self.devices.members))
 
     def _key(self, x: Vector, level: int) -> tuple:
         return (0 if self.spec.stepper.is_adaptive else level, *x[self._timed])

@@ -39,7 +39,7 @@ class Group(NamedTuple):
     """
 
     rows: Float[Any, "batches streams rows fields lanes"]
-    count: Int[Any, " batches"]
+    length: Int[Any, " batches"]
     patients: Int[Any, "batches lanes"]
     nearby: Nodes | None
 
@@ -92,7 +92,7 @@ def _per_lane(compute: Callable[[Group, Patient], Any], arrays: CohortArrays) ->
     """`compute(batch, its patients)` for every batch. Each group's result has one first axis over all its lanes."""
 
     def on_a_batch(batch: Group) -> Any:
-        return compute(batch, Patient(batch.rows, batch.count, arrays.tolerance))
+        return compute(batch, Patient(batch.rows, batch.length, arrays.tolerance))
 
     results = [lax.map(on_a_batch, group) for group in arrays.groups]
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), results)

@@ -73,7 +73,7 @@ class Kernel:
         """All that the compiled code can depend on, besides the libraries and the processor."""
         leaves, structure = jax.tree.flatten(arguments)
         code = self._function.__name__, disk.source_digest(self._function.__module__), disk.source_digest(__name__)
-        inputs = str(structure), [(np.shape(leaf), np.result_type(leaf)) for leaf in leaves]
+        inputs = str(structure), [jax.typeof(leaf).str_short() for leaf in leaves]
         where = [(member.id, member.device_kind) for member in members]
         return fingerprint((code, self._static, inputs, where, options))
 

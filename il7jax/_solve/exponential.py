@@ -19,8 +19,8 @@ _GENERAL = partial(general, reversible=True)
 class _Interpolation(diffrax.AbstractLocalInterpolation):
     """The step's own formula, at a share θ of its length: y₀ + θh φ₁(θhJ) f(y₀) + 2θ³h φ₃(θhJ) D."""
 
-    t0: Any
-    t1: Any
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     y0: Any
     length: Float[Array, ""]
     slope: Float[Array, " states"]

@@ -99,8 +99,9 @@ class _Builder:
         numbers = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
 
         def number(variable: Any) -> int:
+            dtype = getattr(variable.aval, "dtype", None)
             if isinstance(variable, Literal):
-                return self._constant(np.asarray(variable.val, variable.aval.dtype))
+                return self._constant(np.asarray(variable.val, dtype))
             return numbers[variable]
 
         for equation in jaxpr.eqns:

@@ -131,8 +131,10 @@ def is_proportional(program: Program, variables: set[int]) -> bool:
             return powers[0] + powers[1]
         if name == "div":
             return powers[0] - powers[1]
-        if name in ("integer_pow", "square", "sqrt"):
-            return powers[0] * {"square": 2, "sqrt": Fraction(1, 2)}.get(name, operation.settings.get("y", 0))
+        if name == "sqrt":
+            return powers[0] / 2
+        if name in ("integer_pow", "square"):
+            return powers[0] * int(operation.settings.get("y", 2))
         return "none" if any(powers) else Fraction(0)
 
     inputs: list[Power] = [Fraction(number in variables) for number in range(program.arguments)]

@@ -1,6 +1,6 @@
 """How a model is solved on a design."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -53,7 +53,7 @@ class SolveSpec:
         """Whether the grid must cut every segment, and not only those in which an effect fades."""
         return not self.stepper.is_adaptive and not (self.structure.linear and self.structure.autonomous)
 
-    def unpack(self, fields: Sequence[Any]) -> Row:
+    def unpack(self, fields: Any) -> Row:
         return jax.tree.unflatten(jax.tree.structure(self.blank), list(fields))
 
 
@@ -63,7 +63,7 @@ def solve_spec(system: System, solver: Solver, design: Design | None = None, var
     timings = list(dict.fromkeys(chain.from_iterable(dose.timings for dose in system.model.doses)))
     if design is not None:
         for term, changes in zip(system.terms, design.changing(), strict=True):
-            if changes and term.parameter in chain(*timings):
+            if changes and term.parameter in {*chain(*timings)}:
                 raise InputError(f"'{term.parameter}' times a dose, so its covariate '{term.column}' must not change.")
     changing = {*varied, *system.random_effects, *(term.parameter for term in system.terms)}
     # Starts go before ends, which settles the order of two that coincide.

@@ -73,7 +73,7 @@ def _functions(system: System) -> list[tuple[Traced, range, range]]:
 
 def _switches(system: System) -> tuple[bool, frozenset[str]]:
     """`Structure.jumps` and `Structure.thresholds`."""
-    timings = chain.from_iterable(dose.timings for dose in (*system.doses, *system.dose_effects))
+    timings = chain(*(dose.timings for dose in system.doses), *(effect.timings for effect in system.dose_effects))
     jumps, thresholds = False, {term for term in chain(*timings) if isinstance(term, str)}
     timed = {operation.outputs for operation in find_breaks(system)}
     for function, states, parameters in _functions(system):

@@ -20,12 +20,12 @@ class Patient(NamedTuple):
     """One patient's packed rows, or those of a batch, whose lanes are then the last axis of `rows`.
 
     Attributes:
-        count: the rows to go through, which is the most that any lane of the batch has.
+        length: the rows to go through, which is the most that any lane of the batch has.
         tolerance: that of an adaptive stepper.
     """
 
     rows: Float[Array, "streams rows fields"]
-    count: Int[Array, ""]
+    length: Int[Array, ""]
     tolerance: Float[Array, ""]
 
 
@@ -82,7 +82,7 @@ def walk(
     y, carry = jax.tree.map(lambda a: a + zero, (state.y, carry))
     memory = jax.tree.map(lambda a: a + lax.stop_gradient(zero), state.memory)
     state, carry = jax.tree.map(lambda a: jnp.asarray(a, jnp.float64), (state._replace(y=y, memory=memory), carry))
-    return lax.fori_loop(1, patient.count, step, _Loop(state, (1,) + (0,) * len(spec.moving), carry)).carry
+    return lax.fori_loop(1, patient.length, step, _Loop(state, (1,) + (0,) * len(spec.moving), carry)).carry
 
 
 def _earliest(spec: SolveSpec, rows: Any, heads: tuple, offsets: list) -> tuple[Row, Any, tuple]:

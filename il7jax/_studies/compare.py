@@ -23,7 +23,7 @@ from il7jax._fit.derived import Z95
 from il7jax._fit.driver import build_problem
 from il7jax._fit.maximize import first_fit
 from il7jax._fit.result import Fit, describe_data, fit_of
-from il7jax._likelihood.accuracy import allowed_error
+from il7jax._marginal.accuracy import allowed_error
 from il7jax._model.model import Model
 from il7jax._results import style
 from il7jax._studies.baseline import Posed

@@ -136,7 +136,8 @@ def solve_segment(
     lost = ~jnp.isfinite(sum(y) + rate) | (longest < 1 / MOST_STEPS)
     # Make the carry depend on the parameters from the start, or JAX traces the loop again for each derivative.
     zero = 0.0 * sum(slope)
-    first = _Progress(jnp.where(lost, jnp.nan, 0.0), *jax.tree.map(lambda a: a + zero, (y, slope)), memory)
+    y, slope = jax.tree.map(lambda a: a + zero, (y, slope))
+    first = _Progress(jnp.where(lost, jnp.nan, 0.0), y, slope, memory)
     last = lax.while_loop(unfinished, step, first)
     return tuple(jnp.where(last.share >= _END, value, jnp.nan) for value in last.y), last.memory
 

@@ -81,4 +81,4 @@ def transition(
         info.num_integration_steps,
         info.num_trajectory_expansions,
     )
-    return ChainState(*moved, state.covariance, kept), found
+    return ChainState(moved.position, moved.logdensity, moved.logdensity_grad, state.covariance, kept), found

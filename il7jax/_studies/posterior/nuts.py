@@ -58,7 +58,7 @@ class NutsOptions(NamedTuple):
     ) -> "NutsOptions":
         if find_spec("blackjax") is None:
             raise InputError('NUTS needs BlackJAX. Install it with `pip install ".[nuts]"` in a clone of il7jax.')
-        if not (isinstance(target_acceptance, Real) and 0.5 <= target_acceptance < 1):
+        if not (isinstance(target_acceptance, Real) and 0.5 <= float(target_acceptance) < 1):
             raise InputError(f"--target-acceptance must be from 0.5 to under 1; got {target_acceptance}.")
         chains = whole_number("--chains", chains, 2, draws // 10)
         return NutsOptions(draws, seed, chains, whole_number("--warmup", warmup, 2 * _ROUND), float(target_acceptance))

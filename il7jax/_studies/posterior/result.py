@@ -39,7 +39,7 @@ class Posterior(PosteriorDraws, Study):
         super()._write(folder)
         write_csv(self.draws, folder / DRAWS_FILE)
 
-    def _as_arviz(self, groups: dict[str, dict[str, Any]], **attributes: Any) -> Any:
+    def _as_arviz(self, groups: dict[str, Any], **attributes: Any) -> Any:
         try:
             import arviz
         except ImportError:
