@@ -3,13 +3,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-slow test-long lint benchmark
 
 demo: $(VENV)/.base
 	$(BIN)/il7jax fit --example
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow and not long"
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "slow and not long"
+
+test-long: $(VENV)/.dev
+	$(BIN)/pytest -q -m long
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

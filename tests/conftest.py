@@ -2,6 +2,7 @@ import json
 import os
 from typing import NamedTuple
 
+import jax
 import pytest
 from support import REFERENCE, ROOT
 
@@ -33,6 +34,12 @@ def cli(capsys):
         return Ran(stop.value.code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
 
 
 @pytest.fixture

@@ -1,11 +1,13 @@
 """The manual's commands and code run, and so do the notebooks."""
 
+import ast
 import inspect
 import re
 import shlex
 import shutil
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 
 import nbformat
 import pytest
@@ -61,9 +63,34 @@ def test_the_api_page_lists_every_public_name():
     assert [name for name in il7jax.__all__ if not re.search(rf"`{name}\b", text)] == []
 
 
-def test_imports_run_one_way():
+def imports_by_module():
+    """Each module of the package, with the modules of the package that it imports anywhere in its text."""
+    files = {".".join(file.relative_to(ROOT).with_suffix("").parts): file for file in (ROOT / "il7jax").rglob("*.py")}
+    files = {name.removesuffix(".__init__"): file for name, file in files.items()}
+    found = {name: set() for name in files}
+    for name, file in files.items():
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("il7jax"):
+                inner = (f"{node.module}.{alias.name}" for alias in node.names)
+                found[name] |= {module if module in files else node.module for module in inner}
+    return found
+
+
+def test_folders_import_one_way():
     layers = re.findall(r"^\| `(_\w+)/?`", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
-    for file in (ROOT / "il7jax").glob("_[!_]*/**/*.py"):
-        own = layers.index(file.relative_to(ROOT / "il7jax").parts[0])
-        for used in re.findall(r"from il7jax\.(_\w+)", file.read_text()):
-            assert layers.index(used) <= own, f"{file.name} imports {used}"
+    for module, used in imports_by_module().items():
+        if module not in ("il7jax", "il7jax.__main__"):
+            highest = max((layers.index(other.split(".")[1]) for other in used), default=0)
+            assert highest <= layers.index(module.split(".")[1]), f"{module} imports {layers[highest]}"
+
+
+def test_no_file_imports_itself_by_way_of_others():
+    TopologicalSorter(imports_by_module()).prepare()  # which raises an error that lists any circle
+
+
+def test_the_pure_folders_neither_compile_nor_place_anything():
+    for module, used in imports_by_module().items():
+        if module.startswith(("il7jax._solve", "il7jax._density", "il7jax._estimators", "il7jax._optimize")):
+            assert not {other for other in used if "_runtime" in other} - {"il7jax._runtime.fingerprint"}, module
+        if module.startswith("il7jax._optimize"):
+            assert all(other.startswith("il7jax._optimize") for other in used), module

@@ -56,13 +56,6 @@ def test_each_optimizer_reaches_the_maximum_alone(optimizer, exact):
     assert fit.loglik == pytest.approx(exact_logliks(TABLE, natural(exact[0])).sum(), abs=1e-4)
 
 
-def test_lbfgs_takes_over_when_the_other_steps_stall(monkeypatch, exact):
-    monkeypatch.setattr("il7jax._optimize.maximize._Run.step", lambda *_: False)
-    fit = il7jax.fit(TABLE, LINE)
-    assert fit.converged and set(fit.history["method"]) == {"lbfgs"}
-    assert fit.loglik == pytest.approx(exact_logliks(TABLE, natural(exact[0])).sum(), abs=1e-4)
-
-
 def test_a_prior_on_a_sigma_is_on_its_log_and_enters_lcva():
     fit = il7jax.fit(TABLE, LINE, priors={"sigma_slope": (-2.0, 0.2), "level": (1.0, 0.3)}, tolerance=1e-12)
     x = np.where(LOGGED, np.log(fit.parameters["estimate"]), fit.parameters["estimate"])

@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 
 import il7jax
-from il7jax._likelihood import accuracy
+from il7jax._estimators import quadrature
 
 SQUARED = replace(
     LINE,
@@ -40,7 +40,7 @@ def on_a_fine_grid(table, sigma_level, sigma_y):
 
 @pytest.mark.parametrize("seed", [0, 2], ids=["seen by the check", "seen on the way"])
 def test_a_default_of_laplace_gives_way_to_sampling_where_modes_merge(seed, monkeypatch):
-    monkeypatch.setitem(accuracy._DEFAULT_NODES, 1, 1)  # as for five effects, which take minutes to compile
+    monkeypatch.delitem(quadrature._USUAL_NODES, 1)  # as for five effects, which take minutes to compile
     table, options = simulated(seed), {"fix": {"level": LEVEL}, "start": {"sigma_level": 0.1}}
     fit = il7jax.fit(table, SQUARED, **options)
     best = minimize(lambda x: -on_a_fine_grid(table, *x).sum(), [0.3, 0.6], method="Nelder-Mead")

@@ -14,11 +14,7 @@ from il7jax._model.dosing import EffectState
 from il7jax._model.tracing import Names
 from il7jax._solve.phi import FORMS
 
-
-@pytest.fixture(autouse=True)
-def double_precision():
-    with jax.enable_x64(True):
-        yield
+pytestmark = pytest.mark.usefixtures("float64")
 
 
 def exact_phi(matrix, h, k, v):
@@ -38,6 +34,7 @@ MATRICES = {
     "absorption": ("triangular", [[-1.5, 0.0], [1.5, -0.1]]),
     "equal rates": ("triangular", [[-0.7, 0.0], [0.7, -0.7]]),
     "accumulation": ("triangular", [[0.0, 0.4], [0.0, -0.4]]),
+    "no loss from either": ("triangular", [[0.0, 1.0], [0.0, 0.0]]),
     "rotation": ("general", [[-0.1, 1.0], [-1.0, -0.1]]),
     "nilpotent": ("general", [[0.0, 1.0], [0.0, 0.0]]),
     "three pools": ("general", [[-0.1, 0, 0], [0.1, -0.13, 4.8], [0, 0.06, -2.5]]),
@@ -79,9 +76,43 @@ def feedback(t, y, _=None):
     return jnp.array([1.3 + 1.2 * y[1] - dividing - 0.08 * y[0], dividing - 0.7 * y[1]])
 
 
-@pytest.mark.parametrize(("field", "order"), [(falling_mortality, 2), (feedback, 3)])
-def test_the_solver_has_its_stated_order(field, order):
-    start, solver = jnp.array([250.0, 6.0]), il7jax.Exponential(form="exchange")
+def predators(t, y, _=None):
+    """The eigenvalues are complex for most of the way."""
+    return jnp.array([y[0] * (0.5 - 0.05 * y[1]), y[1] * (0.002 * y[0] - 0.4)])
+
+
+def test_the_solver_saves_between_its_steps_and_runs_backwards_through_a_gradient():
+    def at_times(rate):
+        term, times = diffrax.ODETerm(lambda t, y, _: -rate * y), diffrax.SaveAt(ts=jnp.array([1.0, 2.0, 3.5]))
+        return diffrax.diffeqsolve(term, il7jax.Exponential(), 0, 4, 4, jnp.array([1.0, 2, 3]), saveat=times).ys[:, 0]
+
+    times = np.array([1, 2, 3.5])
+    np.testing.assert_allclose(at_times(0.5), np.exp(-0.5 * times), rtol=1e-12)
+    slope = jax.grad(lambda rate: at_times(rate).sum())(0.5)
+    assert slope == pytest.approx(-times @ np.exp(-0.5 * times), rel=1e-10)
+
+
+def test_values_between_nonlinear_steps_are_as_accurate_as_those_at_their_ends():
+    start, times = jnp.array([250.0, 6.0]), jnp.linspace(0, 8, 65)
+    exact = solve_ivp(jax.jit(predators), (0, 8), start, "DOP853", times, rtol=1e-13, atol=1e-13).y.T
+    term, saving = diffrax.ODETerm(predators), diffrax.SaveAt(ts=times)
+    errors = np.abs(diffrax.diffeqsolve(term, il7jax.Exponential(), 0, 8, 0.25, start, saveat=saving).ys - exact)
+    assert errors[1::2].max() < 1.1 * errors[::2].max() < 0.1
+
+
+@pytest.mark.parametrize("size", [1e-12, 1e12])
+def test_the_general_form_loses_no_digits_to_the_states_units(size):
+    matrix, units = np.array(MATRICES["three pools"][1]), np.array([size, 1, 1 / size])
+    action = FORMS["general"](tuple(map(tuple, matrix * units[:, None] / units)), 7.0, 1)
+    np.testing.assert_allclose(np.array(action(1, tuple(units))) / units, exact_phi(matrix, 7.0, 1, np.ones(3)), 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("field", "form", "order"),
+    [(falling_mortality, "exchange", 2), (feedback, "interpolated", 3), (predators, "interpolated", 3)],
+)
+def test_the_solver_has_its_stated_order(field, form, order):
+    start, solver = jnp.array([250.0, 6.0]), il7jax.Exponential(form=form)
     exact = solve_ivp(jax.jit(field), (0, 8), start, "DOP853", rtol=1e-13, atol=1e-13).y[:, -1]
     errors = [np.abs(solved(field, start, jnp.linspace(0, 8, n + 1), solver)[-1] - exact).max() for n in (64, 128)]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.15)
@@ -95,7 +126,10 @@ def test_a_plain_diffeqsolve_gives_the_fits_own_trajectory(cycle_fit):
 
     def field(t, y, _):
         rank = (t > shots).sum()
-        proliferation, survival = EffectState(t < shots[rank - 1] + 7, 10.0, rank, 1, 0), EffectState(t > 2, 10.0, 1, 1, 0)
+        proliferation, survival = (
+            EffectState(t < shots[rank - 1] + 7, 10.0, rank, 1, 0),
+            EffectState(t > 2, 10.0, 1, 1, 0),
+        )
         p = Names("parameter", own | {"proliferation": proliferation, "survival": survival})
         betas = ("beta_pi_1", "beta_pi_2", "beta_pi_3")
         return equations(t, Names("state", y), p, betas=betas, repeat=True, feedback=False)

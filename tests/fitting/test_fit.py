@@ -169,7 +169,10 @@ def test_ids_are_not_markup_in_a_notebook():
         (["fit", "--example", "--free", "window"], "profile"),
         (["fit", "--example", "--fix", "rho=1", "--free", "rho"], "both"),
         (["fit", "--example", "--start", "dose_power=1"], "--free dose_power"),
-        (["fit", "--example", "--start", "pi=5"], "no equilibrium"),
+        (
+            ["fit", "--example", *(f"--fix={text}" for text in ("pi=5", "rho=2", "mu_q=0.07", "mu_p=0.1"))],
+            "no equilibrium",
+        ),
         (["fit", "--example", "--prior", "rho=1"], "a mean and a positive sd"),
         (["fit", "--example", "--nodes", "0"], "--nodes"),
         (["fit", "--example", "--nodes", "sample"], "unless it is 'sampling'"),

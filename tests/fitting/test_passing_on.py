@@ -11,19 +11,19 @@ from linear_gaussian import LINE, TRUTH, exact_logliks, line_table
 from support import REFERENCE
 
 import il7jax
-from il7jax._likelihood.likelihood import Likelihood
+from il7jax._marginal.packed import PackedCohort
 
 
 def test_every_user_of_a_fit_keeps_its_solver(monkeypatch):
     """The model asks for one solver and the fit for another, so any use of the model's shows."""
-    table, used, original = line_table(), set(), Likelihood.__init__
+    table, used, original = line_table(), set(), PackedCohort.__init__
     fit = il7jax.fit(table, replace(LINE, solver="adaptive"), solver="exponential")
 
-    def record(likelihood, *arguments, **options):
-        original(likelihood, *arguments, **options)
-        used.add(likelihood.scheme.solver)
+    def record(packed, *arguments, **options):
+        original(packed, *arguments, **options)
+        used.add(packed.spec.stepper.name)
 
-    monkeypatch.setattr(Likelihood, "__init__", record)
+    monkeypatch.setattr(PackedCohort, "__init__", record)
     for use in (
         lambda: il7jax.loglik(table, params=fit),
         lambda: il7jax.simulate(params=fit, design=table, seed=0),

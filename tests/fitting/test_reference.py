@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from support import EXPECTED, REFERENCE, SLOW
+from support import EXPECTED, LONG, REFERENCE
 
 import il7jax
 
@@ -19,8 +19,8 @@ def label(entry):
 
 def solved_by(entry, solver):
     """The adaptive solver takes minutes on the whole feedback cohort, whose model the awkward patients cover too."""
-    slow = solver == "adaptive" and entry["data"] == "feedback.csv"
-    return pytest.param(entry, solver, id=f"{label(entry)}-{solver}", marks=[SLOW] * slow)
+    long = solver == "adaptive" and entry["data"] == "feedback.csv"
+    return pytest.param(entry, solver, id=f"{label(entry)}-{solver}", marks=[LONG] * long)
 
 
 @pytest.mark.usefixtures("wide_chunks")

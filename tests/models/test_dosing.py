@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import diffrax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -11,7 +12,9 @@ from scipy import integrate, stats
 import il7jax
 from il7jax import Covariate, Dose, Effect, Model, Output, Parameter
 from il7jax._fit.parameters import resolve
-from il7jax._likelihood.likelihood import Fidelity
+from il7jax._marginal.draws import predict
+from il7jax._marginal.evaluate import evaluate
+from il7jax._model.solvers import solver_name
 
 POOL = Model(
     "pool",
@@ -35,12 +38,12 @@ def events(*doses, times=TIMES, **columns):
 
 def problem_of(model, table, values=VALUES, **options):
     problem = resolve(values, model).problem(il7jax.read(table, model), **options)
-    return problem.likelihood, problem.system.working(problem.values)
+    return problem, problem.system.working(problem.values)
 
 
 def typical(model, table, values=VALUES, **options):
-    likelihood, x = problem_of(model, table, values, **options)
-    return likelihood.predict(x, np.zeros((1, 1, 1)), level=2)[0][:, 0]
+    problem, x = problem_of(model, table, values, **options)
+    return predict(problem.packed, x, np.zeros((1, 1, 1)), level=2)[0][:, 0]
 
 
 def bolus(start, amount, times=TIMES):
@@ -52,7 +55,9 @@ def infusion(start, length, rate):
     return rate / 0.3 * (1 - np.exp(-0.3 * running)) * np.exp(-0.3 * (TIMES - start - running))
 
 
-@pytest.mark.parametrize("solver", ["exponential", "adaptive", "stiff"])
+@pytest.mark.parametrize(
+    "solver", ["exponential", "adaptive", "stiff", "diffrax.Dopri8", diffrax.Kvaerno3()], ids=solver_name
+)
 def test_boluses_and_overlapping_infusions(solver):
     found = typical(POOL, events((0, 10, 0), (0.5, 6, 3), (1.2, 2, 1), (2.5, 4, 8)), solver=solver)
     expected = bolus(0, 10) + infusion(0.5, 2, 3) + infusion(1.2, 2, 1) + infusion(2.5, 0.5, 8)
@@ -86,11 +91,13 @@ SWITCHED = replace(
 def test_an_estimated_lag_or_duration_has_the_right_value_and_derivative(model, expected):
     table = events((0, 10, 0), (2, 5, 0))
     np.testing.assert_allclose(typical(model, table), expected, atol=1e-12)
-    likelihood, x = problem_of(model, table)
-    centre = likelihood.evaluate(x, 1, Fidelity(15))
-    value = [[likelihood.evaluate(x + s * d, 0, Fidelity(15)).loglik for s in (1e-5, -1e-5)] for d in np.eye(5)]
-    np.testing.assert_allclose(centre.score, -np.diff(value)[:, 0] / 2e-5, rtol=1e-5, atol=1e-7)
-    assert abs(centre.score[1]) > 1
+    problem, x = problem_of(model, table)
+    score = evaluate(problem.packed, x, problem.resolution, 1).scores[0]
+    value = [
+        [evaluate(problem.packed, x + s * d, problem.resolution).logliks[0] for s in (1e-5, -1e-5)] for d in np.eye(5)
+    ]
+    np.testing.assert_allclose(score, -np.diff(value)[:, 0] / 2e-5, rtol=1e-5, atol=1e-7)
+    assert abs(score[1]) > 1
 
 
 def test_a_random_lag_is_integrated_across_its_kinks():
@@ -112,9 +119,9 @@ def test_a_changing_covariate_is_carried_forward():
     model = replace(POOL, covariates=[Covariate("k", "wt", reference=70, log=True), "k~arm=a"])
     first = events((0, 10, 0), wt=[70, np.nan, 140, np.nan, np.nan, 35, np.nan], arm="b")
     table = pd.concat([first, first.assign(ID=2, arm="a")])
-    likelihood, x = problem_of(model, table, VALUES | {"beta_k_wt": 1.0, "beta_k_arm_b": np.log(2)})
+    problem, x = problem_of(model, table, VALUES | {"beta_k_wt": 1.0, "beta_k_arm_b": np.log(2)})
     exposure = np.minimum(TIMES, 1) + 2 * np.clip(TIMES - 1, 0, 2) + 0.5 * np.maximum(TIMES - 3, 0)
-    found = likelihood.predict(x, np.zeros((2, 1, 1)))[0][:, 0]
+    found = predict(problem.packed, x, np.zeros((2, 1, 1)))[0][:, 0]
     np.testing.assert_allclose(found, 10 * np.exp(-0.3 * np.concatenate([2 * exposure, exposure])))
     with pytest.raises(il7jax.InputError, match="'wt' is missing .* 1 patient.*: 3"):
         problem_of(model, pd.concat([table, first.assign(ID=3, wt=np.nan)]))

@@ -31,15 +31,15 @@ from il7jax._runtime.kernels import compilations
         ({"states": ["x", "x"]}, "twice"),
         ({"doses": [Dose("gut")]}, "Unknown state for a dose"),
         ({"parameters": [Parameter("level"), Parameter("slope", 1.0)]}, "needs a start or a prior"),
-        ({"scaling": "slope"}, "Remove `scaling`"),
+        ({"equations": lambda t, y, p: {"x": jnp.where(jnp.sin(t) > 0, 1.0, 0.0)}}, "function of time.*`Effect`"),
         ({"origin": 2.0}, "before model 'line' starts"),
     ],
 )
 def test_the_message_names_the_mistake(changes, words):
-    before = compilations["integrate"] + compilations["find_modes"]
+    before = compilations["on_a_batch"]
     with pytest.raises(il7jax.InputError, match=words):
         il7jax.fit(line_table(4), replace(LINE, **changes))
-    assert compilations["integrate"] + compilations["find_modes"] == before
+    assert compilations["on_a_batch"] == before
 
 
 @pytest.mark.parametrize(

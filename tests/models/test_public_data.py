@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import ROOT, SLOW
+from support import LONG, ROOT
 from warfarin_oracle import JointWarfarin
 
 import il7jax
@@ -98,7 +98,7 @@ def test_warfarin_kinetics_agree_with_monolix():
     np.testing.assert_allclose(fit.parameters["estimate"][["v", "cl"]], [7.960, 0.1325], rtol=0.03)
 
 
-@SLOW
+@LONG
 def test_the_joint_warfarin_fit_is_a_maximum_of_an_independent_likelihood():
     model = il7jax.model(f"{EXAMPLES / 'warfarin.py'}:joint")
     fit = il7jax.fit(PUBLIC / "warfarin_monolix.csv", model)

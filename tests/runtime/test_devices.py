@@ -14,9 +14,11 @@ from linear_gaussian import LINE, line_table
 from support import REFERENCE, ROOT
 
 import il7jax
+from il7jax._fit.ascent import optimiser_step
 from il7jax._fit.driver import build_problem
 from il7jax._il7.models import MODELS
-from il7jax._optimize.steps import MEMORY, Room, damped_step
+from il7jax._marginal.evaluate import kernel_calls
+from il7jax._optimize.state import Goal, init
 from il7jax._runtime.kernels import kernel
 
 
@@ -51,9 +53,9 @@ def test_any_chunk_size_gives_the_same_likelihood(lanes, cohort, monkeypatch):
 
 def test_one_long_patient_lengthens_one_chunk(cohort):
     long = pd.DataFrame({"id": "long", "day": np.arange(1000.0), "cd4": 300.0})
-    likelihood = build_problem(pd.concat([cohort.to_frame(), long]), "cycle")[0].likelihood
-    assert len(likelihood.seating) == 5
-    assert [chunk.rows.shape[2] for chunk in next(iter(likelihood._grids.values()))[0]] == [2048] + [128] * 4
+    problem = build_problem(pd.concat([cohort.to_frame(), long]), "cycle")[0]
+    batches = problem.packed.at(problem.system.working(problem.values), 0).batches
+    assert [batch.rows.shape[2] for batch in batches] == [2048] + [128] * 4
 
 
 @pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU")
@@ -65,11 +67,10 @@ def test_asking_for_an_absent_gpu_says_what_to_install(cli):
 @pytest.mark.parametrize("model", MODELS)
 def test_the_step_the_hessian_and_the_mode_search_lower_for_cuda(model):
     problem = build_problem(REFERENCE / "awkward.csv", model)[0]
-    hessian, score, modes = problem.likelihood.calls(problem.fidelity, (1, 2))
-    count = len(problem.free)
-    vector, room = np.ones(count), Room(np.ones(count, bool), -np.ones(count), np.ones(count))
-    step = kernel(damped_step, None), (np.eye(count), vector, np.zeros((MEMORY, 2, count)), room, 0.0)
-    for compiled, arguments in (modes, score, hessian, step):
+    x, goal = problem.system.working(problem.values), Goal(1e-6)
+    state = init(x[list(problem.density.active)], goal)
+    step = kernel(optimiser_step, None), (problem.objective(problem.free).space, goal, state, state.point)
+    for compiled, arguments in (*kernel_calls(problem.packed, x, problem.resolution, (1, 2)), step):
         with jax.enable_x64(True):
             text = jax.export.export(compiled.jitted(), platforms=["cuda"])(*arguments).mlir_module()
         assert "f64" in text and not re.search("callback|lapack|outfeed", text)

@@ -5,7 +5,7 @@ from linear_gaussian import LINE, TRUTH, line_table
 from scipy.special import softmax
 
 import il7jax
-from il7jax._studies.posterior import smoothed
+from il7jax._studies.posterior.importance import smoothed
 
 
 def all_but(name):

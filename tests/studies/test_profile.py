@@ -6,7 +6,7 @@ from closed_form_fits import ClosedForm
 from linear_gaussian import LINE, line_table
 from scipy.optimize import brentq, minimize_scalar
 from scipy.stats import chi2
-from support import EXPECTED, REFERENCE, SLOW
+from support import EXPECTED, LONG, REFERENCE, SLOW
 
 import il7jax
 from il7jax._runtime.kernels import compilations
@@ -46,7 +46,7 @@ def test_points_between_confirmed_ones_agree_with_full_fits(cycle_fit):
         assert row["lcva"] == pytest.approx(full.lcva, abs=5e-4)
 
 
-@pytest.mark.parametrize("name", ["window", "dose_power", pytest.param("nu", marks=SLOW)])
+@pytest.mark.parametrize("name", ["window", "dose_power", pytest.param("nu", marks=LONG)])
 def test_sweeps_match_the_reference_fits(name):
     fits = [fit for fit in EXPECTED["fits"] if name in fit["fix"]]
     found = il7jax.profile(REFERENCE / fits[0]["data"], fits[0]["model"], over={name: [f["fix"][name] for f in fits]})
@@ -78,7 +78,7 @@ def test_most_intervals_hold_the_truth_and_exclude_the_papers_value(name, truth,
     [
         ("cycle", "window", 10.0, 7.0, 64),
         ("cycle", "dose_power", 0.6, 0.25, 128),
-        pytest.param("cycle-feedback", "nu", 0.3, 0.1, 48, marks=SLOW),
+        pytest.param("cycle-feedback", "nu", 0.3, 0.1, 48, marks=LONG),
     ],
 )
 def test_the_interval_is_what_separate_fits_do_not_reject(model, name, truth, paper, patients):
