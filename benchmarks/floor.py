@@ -6,11 +6,11 @@ from unittest.mock import patch
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from measure import REFERENCE, median_seconds, seconds
 
 import il7jax
-from il7jax._likelihood.likelihood import Likelihood
+from il7jax._fit import ascent, maximize
+from il7jax._marginal.evaluate import evaluate
 from il7jax._solve.grid import build_grid
 
 # One step at one node: two exponentials, and the 2 x 2 algebra and the sums of the outputs, a root counted as 4.
@@ -30,11 +30,10 @@ def rates() -> tuple[float, float]:
 def run() -> dict[str, float]:
     cohort = il7jax.read(REFERENCE / "cohort.csv")
     problem = il7jax.fit(cohort, device="cpu")._problem
-    likelihood, x = problem.likelihood, problem.system.working(problem.values)
-    solves = problem.fidelity.nodes * len(
-        build_grid(likelihood.spec, likelihood.design, list(problem.values.values()), 0).place
-    )
-    (exponentials, flops), near = rates(), likelihood.evaluate(x, 1, problem.fidelity)
+    packed, resolution, x = problem.packed, problem.resolution, problem.system.working(problem.values)
+    steps = len(build_grid(packed.spec, packed.design, list(problem.values.values()), resolution.level).place)
+    solves = steps * int(resolution.estimator.rule(problem.density).rows)
+    (exponentials, flops), near = rates(), evaluate(packed, x, resolution, 1)
     found = {"steps x nodes": solves, "exponentials a second": exponentials, "flops a second": flops}
     # A first derivative doubles a product's flops, and a second quadruples them. The exponentials are shared.
     pairs = DIRECTIONS * (DIRECTIONS + 1) / 2
@@ -42,20 +41,29 @@ def run() -> dict[str, float]:
         {"value": 1, "score": 1 + 2 * DIRECTIONS, "Hessian": 1 + 2 * DIRECTIONS + 4 * pairs}.items()
     ):
         floor = solves * (EXPONENTIALS / exponentials + FLOPS * work / flops)
-        took = median_seconds(lambda order=order: likelihood.evaluate(x, order, problem.fidelity, near, None), 9)
+        took = median_seconds(lambda order=order: evaluate(packed, x, resolution, order, near, hold=True), 9)
         found |= {f"{name}, floor": floor, f"{name}, measured": took, f"{name}, times the floor": took / floor}
     return found | profile(cohort)
 
 
 def profile(cohort: il7jax.Cohort) -> dict[str, float]:
-    spent, evaluate = Counter(), Likelihood.evaluate
+    spent, assess = Counter(), maximize.assess
 
-    def timed(self: Likelihood, x: np.ndarray, order: int, *more: object, **options: object) -> object:
-        began, found = time.perf_counter(), evaluate(self, x, order, *more, **options)
-        spent[("the self-check", "scores and modes", "Hessians")[order]] += time.perf_counter() - began
+    def timed_step(*arguments: object, **options: object) -> object:
+        began, found = time.perf_counter(), evaluate(*arguments, **options)
+        spent["Hessians" if found.patients.hessians is not None else "scores and modes"] += time.perf_counter() - began
         return found
 
-    with patch.object(Likelihood, "evaluate", timed):
+    def timed_check(*arguments: object) -> object:
+        began, found = time.perf_counter(), assess(*arguments)
+        spent["the self-check"] += time.perf_counter() - began
+        return found
+
+    with (
+        patch.object(ascent, "evaluate", timed_step),
+        patch.object(maximize, "evaluate", timed_step),
+        patch.object(maximize, "assess", timed_check),
+    ):
         whole = sum(seconds(lambda: il7jax.fit(cohort, device="cpu")) for _ in range(5))
     spent["the host"] = whole - spent.total()
     return {f"share of a fit in {name}": part / whole for name, part in spent.items()}

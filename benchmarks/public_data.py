@@ -47,7 +47,7 @@ def run(folder: Path, name: str) -> dict:
     fit = il7jax.fit(cohort, model)
     # FOCEi is nlmixr2's nearest method to ours. On the viral decay it never leaves its start, and SAEM does better.
     choice = f"{name}:{'saem' if name == 'viral-decay' else 'focei'}"
-    peer = run_peer("public.R", events_of(cohort), fit._problem._defaults, choice, 1 + (name in TIMED), limit=900)
+    peer = run_peer("public.R", events_of(cohort), fit._problem.defaults, choice, 1 + (name in TIMED), limit=900)
     print(pd.DataFrame({"il7jax": fit.parameters["estimate"], "sd": fit.parameters["sd"], "nlmixr2": peer.values}))
     found = {"converged": fit.converged, "our -2L": -2 * il7jax.loglik(cohort, model, fit).loglik}
     found["our -2L at nlmixr2's answer"] = -2 * il7jax.loglik(cohort, model, peer.values).loglik

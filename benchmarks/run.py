@@ -14,7 +14,7 @@ from measure import REFERENCE, ROOT
 import il7jax
 
 USUAL = ("fits", "floor", "scaling", "starts", "sweeps", "virtual_trial", "reading")
-SLOW = ("diffrax", "nlmixr2")
+SLOW = ("nuts", "subsets", "diffrax", "nlmixr2")
 
 
 def main() -> None:
@@ -38,6 +38,7 @@ def main() -> None:
         # It reports its process's peak memory, and so needs one of its own.
         "virtual_trial": lambda: ProcessPoolExecutor(1, get_context("spawn")).submit(virtual_trial.run).result(),
         "fits": lambda: import_module("fits").run(options.baseline, options.device),
+        "nuts": lambda: import_module("nuts").run(options.baseline),
         "scaling": lambda: import_module("scaling").run(options.device, options.figure),
         "diffrax": lambda: import_module("slow_peers").run_diffrax(options.limit, options.device),
         "nlmixr2": lambda: import_module("slow_peers").run_nlmixr2(options.limit, options.device, options.settings),

@@ -30,7 +30,7 @@ def compared(name: str, values: dict[str, float], warm: float, finished: bool, d
 
 
 def starts() -> dict[str, float]:
-    return il7jax.fit(REFERENCE / "cohort.csv")._problem._defaults
+    return il7jax.fit(REFERENCE / "cohort.csv")._problem.defaults
 
 
 def run_diffrax(limit: float, device: str) -> dict[str, float]:
