@@ -86,7 +86,8 @@ class Ascent:
         """The inverse of the curvature, with any negative eigenvalue turned. It is zero for what does not move."""
         both = np.ix_(self.moving, self.moving)
         matrix = np.nan_to_num((self.curvature.matrix if self.curvature.known else self.point.scoring)[both])
-        scale = np.maximum(np.abs(np.diag(matrix)), 1e-300) ** -0.5
+        sizes = np.abs(np.diag(matrix))
+        scale = np.where(sizes > 1e-200, sizes, np.inf) ** -0.5  # nothing is known yet of one with no curvature
         values, axes = np.linalg.eigh(matrix * scale * scale[:, None])
         covariance = np.zeros((len(self.active),) * 2)
         covariance[both] = (axes / np.maximum(np.abs(values), 1e-12)) @ axes.T * scale * scale[:, None]

@@ -31,10 +31,15 @@ class Flatness(Enum):
 
 
 class FlatParameters(NamedTuple):
-    """How flat the likelihood is in each such parameter, and a higher point along one of them, if any was found."""
+    """How flat the likelihood is in each such parameter, and a higher point along one of them, if any was found.
+
+    Attributes:
+        peaked: the active parameters that are not flat after all, since every patient is at a smooth maximum in them.
+    """
 
     flatness: dict[str, Flatness]
     higher: Vector | None
+    peaked: bounds.Mask
 
 
 def examine_flat(ascent: Ascent) -> FlatParameters:
@@ -42,7 +47,7 @@ def examine_flat(ascent: Ascent) -> FlatParameters:
     system, active = ascent.problem.system, ascent.active
     quiet = silent(objective, score_products(objective, now.scores)) | ascent.point.flat
     idle = (objective.idle_with & (now.x == 0)).any(1)
-    flatness, higher, best = {}, None, _WORTH_A_MOVE
+    flatness, higher, best, peaked = {}, None, _WORTH_A_MOVE, np.zeros(len(active), bool)
 
     def logliks(x: Vector) -> np.ndarray:
         found = evaluate(ascent.problem.packed, x, now.resolution, 0, now, hold=True).logliks
@@ -62,7 +67,8 @@ def examine_flat(ascent: Ascent) -> FlatParameters:
         elsewhere = _nudged(ascent)
         a, b = (logliks(with_value(elsewhere, number, other)) for other in near)
         unmoved = np.isfinite(a).all() and np.allclose(a, b, rtol=0, atol=_SAME)
-        if unmoved and name not in ascent.problem.spec.structure.thresholds:
+        smooth = name not in ascent.problem.spec.structure.thresholds
+        if unmoved and smooth:
             flatness[name] = Flatness.EVERYWHERE
             continue
         steps = np.array([*_MORE_STEPS, *(-step for step in _MORE_STEPS)]) * space.typical[number]
@@ -72,12 +78,14 @@ def examine_flat(ascent: Ascent) -> FlatParameters:
         changes = np.array([logliks(x) for x in trials]) - logliks(now.x)
         changes = np.where(np.isfinite(changes), changes, -np.inf)
         nearby = changes[np.abs([x[active[number]] - value for x in trials]) < _NEARBY * space.typical[number]]
-        flatness[name] = Flatness.SLOPE_ONLY if (np.abs(nearby) > _SAME).any() else Flatness.HERE
+        peaked[number] = smooth and all(weighted(objective, change) < -_SAME for change in nearby)
+        if not peaked[number]:
+            flatness[name] = Flatness.SLOPE_ONLY if (np.abs(nearby) > _SAME).any() else Flatness.HERE
         for x, change in zip(trials, changes, strict=True):
             gain = weighted(objective, change) - ascent.problem.penalty(x) + ascent.problem.penalty(now.x)
             if gain > best:
                 higher, best = x, gain
-    return FlatParameters(flatness, higher)
+    return FlatParameters(flatness, higher, peaked)
 
 
 def _nudged(ascent: Ascent) -> Vector:

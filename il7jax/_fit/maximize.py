@@ -143,7 +143,10 @@ def _climb(
     checked: _Check | None = None
     flatness: dict[str, Flatness] = {}
     for moves_left in reversed(range(_MOST_FLAT_MOVES + 1) if confirm else ()):
-        flatness, higher = examine_flat(ascent)
+        flatness, higher, peaked = examine_flat(ascent)
+        if peaked.any():
+            ascent.objective = ascent.objective._replace(informed=ascent.objective.informed | peaked)
+            ascent.restart(ascent.evaluation)
         if higher is None or not moves_left or reason in ("iteration_limit", SEVERAL_PEAKS):
             break
         ascent.move(higher, ascent.evaluation.resolution, ascent.evaluation)

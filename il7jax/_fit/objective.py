@@ -20,7 +20,7 @@ class Objective(NamedTuple):
 
     Attributes:
         weights: how often each patient counts.
-        informed: the active parameters that a prior informs, whatever the data say.
+        informed: the active parameters that are not flat even without a score, such as those with a prior.
         idle_with: `idle_with[i, j]` if active parameter i is a correlation of the effect whose sd is `x[j]`.
     """
 

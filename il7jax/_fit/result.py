@@ -156,7 +156,8 @@ class Fit(Shown):
             return self._origin.later["predictions"]()
         problem = self._problem
         x = problem.system.working(self._values)
-        return prediction_table(problem, evaluate(problem.packed, x, problem.resolution))
+        resolution = problem.resolution._replace(level=self.numerics["solver_level"])
+        return prediction_table(problem, evaluate(problem.packed, x, resolution))
 
     def derive(self, **functions: Callable[[Any], Any] | str) -> pd.DataFrame:
         """Functions of the parameters with sds and 95% intervals: `derive(half_life="log(2) / mu_q")`.

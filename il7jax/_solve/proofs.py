@@ -94,7 +94,8 @@ def signs(program: Program, inputs: Sequence[Signs]) -> dict[int, Signs]:
             return frozenset(-a for a in found[0])
         if name in ("exp", "logistic") or (name in ("pow", "integer_pow", "square", "sqrt") and found[0] == POSITIVE):
             return POSITIVE
-        return NONNEGATIVE if name in COMPARISONS | {"eq", "ne", "abs", "square"} else ANY_SIGN
+        even_power = name == "integer_pow" and operation.settings["y"] % 2 == 0
+        return NONNEGATIVE if even_power or name in COMPARISONS | {"eq", "ne", "abs", "square"} else ANY_SIGN
 
     def of_constant(value: np.ndarray) -> Signs:
         return ANY_SIGN if np.isnan(value).any() else frozenset(np.sign(value * 1.0).astype(int).ravel().tolist())
