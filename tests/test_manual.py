@@ -12,7 +12,7 @@ from graphlib import TopologicalSorter
 import nbformat
 import pytest
 from nbclient import NotebookClient
-from support import ROOT
+from support import ROOT, SLOW
 
 import il7jax
 from il7jax._cli.app import app
@@ -21,6 +21,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 COMMANDS = sorted(command.callback.__name__ for command in app.registered_commands)
 
 
+@SLOW
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_runs_and_its_links_hold(page, cli, tmp_path, monkeypatch):
     """`python` blocks run in order, as does each line of an `sh` block."""
@@ -39,6 +40,7 @@ def test_a_page_runs_and_its_links_hold(page, cli, tmp_path, monkeypatch):
         assert (page.parent / target).exists(), target
 
 
+@SLOW
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
 def test_a_notebook_is_readable_and_runs(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)

@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 from scipy.stats import kstest
+from support import SLOW
 
 import il7jax
+
+pytestmark = SLOW
 
 
 @pytest.fixture(scope="module")

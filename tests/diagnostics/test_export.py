@@ -1,9 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from support import SLOW
 
 import il7jax
 from il7jax._report.export import latex, markdown
+
+pytestmark = SLOW
 
 AWKWARD = pd.DataFrame({"mu_q": [0.5, np.nan]}, pd.Index(["[a|b] <i>", "50% & $x$\\"], name="id"))
 

@@ -9,8 +9,11 @@ import pandas as pd
 import pytest
 from linear_gaussian import LINE, line_table
 from playwright.sync_api import sync_playwright
+from support import SLOW
 
 import il7jax
+
+pytestmark = SLOW
 
 MARKUP = '<img src=x onerror="alert(1)">$\\x$'
 SCRIPTED_SVG = (

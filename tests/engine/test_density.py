@@ -131,8 +131,9 @@ def saturable():
     return il7jax.fit(cohort, model)
 
 
+@LONG
 @FLOAT64
-@pytest.mark.parametrize("name", [pytest.param("cycle", marks=SLOW), pytest.param("saturable", marks=LONG)])
+@pytest.mark.parametrize("name", ["cycle", "saturable"])
 def test_derivatives_match_differences_away_from_a_fit_and_its_sds_at_it(name, request):
     fit = request.getfixturevalue("cycle_fit") if name == "cycle" else saturable()
     target = il7jax.density(fit)

@@ -34,7 +34,12 @@ def with_nodes(nodes, packed):
 
 
 @pytest.mark.parametrize(
-    ("model", "nodes"), [("cycle", 9), pytest.param("cycle-feedback", 5, marks=SLOW), ("decay", 1), ("decay", 3)]
+    ("model", "nodes"),
+    [
+        ("cycle", 9),
+        pytest.param("cycle-feedback", 5, marks=SLOW),
+        *(pytest.param("decay", n, marks=SLOW) for n in (1, 3)),
+    ],
 )
 def test_scores_and_hessians_agree_with_finite_differences(model, nodes):
     """Many nodes are held. Few move with the mode, so their derivatives are those of the approximation."""

@@ -6,12 +6,15 @@ import pytest
 from closed_form_fits import ClosedForm
 from jax import lax
 from linear_gaussian import LINE, TRUTH, line_table
+from support import SLOW
 
 from il7jax._fit.driver import build_problem
 from il7jax._fit.iteration import Iterate, Refit, iterate
 from il7jax._marginal.packed import solver_tolerance
 from il7jax._optimize.state import Goal, Status, init
 from il7jax._solve.walk import Patient
+
+pytestmark = SLOW
 
 
 @pytest.mark.usefixtures("float64")

@@ -10,6 +10,7 @@ from linear_gaussian import LINE
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 from scipy.stats import norm
+from support import SLOW
 
 import il7jax
 from il7jax._estimators import quadrature
@@ -38,6 +39,7 @@ def on_a_fine_grid(table, sigma_level, sigma_y):
     return logsumexp(density, 1) + np.log(z[1] - z[0])
 
 
+@SLOW
 @pytest.mark.parametrize("seed", [0, 2], ids=["seen by the check", "seen on the way"])
 def test_a_default_of_laplace_gives_way_to_sampling_where_modes_merge(seed, monkeypatch):
     monkeypatch.delitem(quadrature._USUAL_NODES, 1)  # as for five effects, which take minutes to compile

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
+from support import SLOW
 
 import il7jax
 from il7jax._il7.models import equations
@@ -81,6 +82,7 @@ def predators(t, y, _=None):
     return jnp.array([y[0] * (0.5 - 0.05 * y[1]), y[1] * (0.002 * y[0] - 0.4)])
 
 
+@SLOW
 def test_the_solver_saves_between_its_steps_and_runs_backwards_through_a_gradient():
     def at_times(rate):
         term, times = diffrax.ODETerm(lambda t, y, _: -rate * y), diffrax.SaveAt(ts=jnp.array([1.0, 2.0, 3.5]))

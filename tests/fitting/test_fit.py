@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from linear_gaussian import LINE, line_table
-from support import EXPECTED, REFERENCE
+from support import EXPECTED, REFERENCE, SLOW
 
 import il7jax
 from il7jax._il7.paper import paper_values
@@ -54,6 +54,7 @@ def test_a_parameter_without_information_is_left_out_and_later_refused(name, tab
             later()
 
 
+@SLOW
 def test_the_dose_power_can_be_freed_but_not_told_from_the_betas_at_one_dose(cohort, cycle_fit):
     fit = il7jax.fit(cohort, free=["dose_power"])
     assert fit.converged and fit.penalized_loglik > cycle_fit.penalized_loglik
@@ -63,6 +64,7 @@ def test_the_dose_power_can_be_freed_but_not_told_from_the_betas_at_one_dose(coh
     assert tangled.stop_reason == "not_identifiable" and tangled.parameters["sd"].isna().all()
 
 
+@SLOW
 def test_nu_at_zero_converges_on_its_bound(cycle_fit):
     held = cycle_fit.parameters["estimate"].to_dict() | {"pi": 0.04}
     fit = il7jax.fit(TABLE[TABLE["id"] <= "P016"], "cycle-feedback", fix=held)
@@ -90,6 +92,7 @@ def test_individual_rates_belong_to_the_final_estimates(cycle_fit):
     np.testing.assert_allclose(own["rho"], typical["rho"] * np.exp(own["u_rho"]), rtol=1e-12)
 
 
+@SLOW
 def test_the_self_check_refines_a_rule_that_is_too_coarse(cohort, cycle_fit):
     coarse = replace(il7jax.model("cycle"), nodes=5, step=400.0)
     fit = il7jax.fit(cohort, coarse)

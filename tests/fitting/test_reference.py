@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from support import EXPECTED, LONG, REFERENCE
+from support import EXPECTED, LONG, REFERENCE, SLOW
 
 import il7jax
 
@@ -20,7 +20,8 @@ def label(entry):
 def solved_by(entry, solver):
     """The adaptive solver takes minutes on the whole feedback cohort, whose model the awkward patients cover too."""
     long = solver == "adaptive" and entry["data"] == "feedback.csv"
-    return pytest.param(entry, solver, id=f"{label(entry)}-{solver}", marks=[LONG] * long)
+    slow = solver == "adaptive" or entry["model"] != "cycle"
+    return pytest.param(entry, solver, id=f"{label(entry)}-{solver}", marks=[SLOW] * slow + [LONG] * long)
 
 
 @pytest.mark.usefixtures("wide_chunks")
@@ -35,7 +36,9 @@ def test_log_likelihoods(entry, solver, cli):
     assert found["patients"] == pytest.approx(entry["patients"], abs=0.002)
 
 
-@pytest.mark.parametrize("entry", EXPECTED["fits"], ids=label)
+@pytest.mark.parametrize(
+    "entry", [pytest.param(fit, id=label(fit), marks=[SLOW] * (fit["model"] != "cycle")) for fit in EXPECTED["fits"]]
+)
 def test_fits_from_the_default_starts(entry):
     fit = il7jax.fit(REFERENCE / entry["data"], entry["model"], fix=entry["fix"])
     expected = pd.DataFrame(entry["parameters"]).T

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, stats
+from support import SLOW
 
 import il7jax
 from il7jax import Covariate, Dose, Effect, Model, Output, Parameter
@@ -79,6 +80,7 @@ SWITCHED = replace(
 )
 
 
+@SLOW
 @pytest.mark.parametrize(
     ("model", "expected"),
     [
@@ -156,6 +158,7 @@ def test_errors_and_censoring_match_direct_integration(output, errors, g, sd):
     assert found.loglik == pytest.approx(np.log(integrate.quad(joint, -2, 2)[0]), abs=1e-5)
 
 
+@SLOW
 def test_censoring_reaches_the_model_whose_solves_are_shared(cohort):
     """A count that is censored under a huge limit says nothing, so the likelihood is that without it."""
     table = cohort.only(["P001", "P002"]).to_frame()

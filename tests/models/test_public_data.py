@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import LONG, ROOT
+from support import LONG, ROOT, SLOW
 from warfarin_oracle import JointWarfarin
 
 import il7jax
 from il7jax import Dose, Model, Output, Parameter
 
 PUBLIC, EXAMPLES = ROOT.parent / "shared/public", ROOT / "examples"
-pytestmark = pytest.mark.skipif(not PUBLIC.is_dir(), reason="the public data sets are not in ../shared/public")
+pytestmark = [SLOW, pytest.mark.skipif(not PUBLIC.is_dir(), reason="the public data sets are not in ../shared/public")]
 
 THEOPH = Model(
     "theoph",

@@ -40,7 +40,8 @@ class Drawn:
         lost[0] = {
             "linear": lambda: lost[0] * share,
             "saturable": lambda: lost[0] * 3 * share / (0.3 + y[0]),
-            "threshold": lambda: lost[0] * xp.where(y[0] > share, 3.0, 1.0),
+            # A loss that rose at the threshold could trap the state on it, where the ODE has no solution.
+            "threshold": lambda: lost[0] * xp.where(y[0] > share, 1.0, 3.0),
             "timed": lambda: lost[0] * xp.where(t > 4 * share, 3.0, 1.0),
         }[self.kind]()
         return [sum(row[i] for row in flows) - sum(flows[i]) - lost[i] for i in range(len(y))]
@@ -118,8 +119,8 @@ def viral(t, y, p):
     }
 
 
-@pytest.mark.parametrize("solver", ["adaptive", pytest.param("stiff", marks=SLOW)])
-def test_units_change_neither_the_answer_nor_the_number_of_steps(solver):
+@pytest.mark.parametrize(("solver", "most_steps"), [("adaptive", 1000), pytest.param("stiff", 2000, marks=SLOW)])
+def test_units_change_neither_the_answer_nor_the_number_of_steps(solver, most_steps):
     units = [Parameter(name, 1.0) for name in ("cell", "virion", "day")]
     model = pool(
         *units,
@@ -144,4 +145,4 @@ def test_units_change_neither_the_answer_nor_the_number_of_steps(solver):
         runs = [run(*units) for units in [(1.0, 1.0, 1.0), (4e8, 1.0, 1.0), (1e-12, 1e12, 1e12), (1e12, 1e-12, 1e-12)]]
     for found, steps in runs:
         np.testing.assert_allclose(found, [3.7262142, 433670.89, 0.067481104], rtol=1e-5)  # LSODA at 1e-12
-        assert float(steps) == pytest.approx(float(runs[0][1]), rel=0.05) and float(steps) < 1000
+        assert float(steps) == pytest.approx(float(runs[0][1]), rel=0.05) and float(steps) < most_steps

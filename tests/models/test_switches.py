@@ -64,8 +64,11 @@ def test_a_switch_that_the_data_never_reach_is_not_called_irrelevant():
     fit = il7jax.fit(measured(switching_at(np.inf)), TIMED, fix=KNOWN, start={"time": 100})
     assert fit.converged and fit.parameters.loc["time", "status"] == "not estimated"
     assert "may matter at other values" in fit.warnings[0] and "nothing" not in fit.warnings[0]
+    # k starts at its exact maximum, so the one patient has no score in it either.
+    assert fit.parameters.loc["k", "sd"] == approx(0.5 / np.linalg.norm(TIMES * switching_at(np.inf)), rel=1e-2)
 
 
+@SLOW
 def test_a_score_that_happens_to_be_zero_proves_nothing():
     more = [Parameter(name, 0.0, scale="plain") for name in ("root", "gain", "hidden", "unused")]
     model = pool(*more, equations=lambda t, y, p: {"x": -(p.k + p.root**2 + p.gain * jnp.exp(p.hidden)) * y.x})
@@ -135,6 +138,7 @@ def test_an_infusion_of_no_length_is_a_bolus(duration):
     assert found == approx([100 * np.exp(-0.4) + 50 * np.exp(-0.3)])
 
 
+@SLOW
 @pytest.mark.parametrize(("error", "sd"), [({"power": 0}, "sigma_conc"), ({"error": "proportional"}, "prop_conc")])
 def test_a_censored_value_whose_prediction_is_zero_has_probability_one_or_none(error, sd):
     model = pool(outputs=[Output("conc", lambda y, p: y.x / p.v, **error)])

@@ -7,12 +7,13 @@ import pandas as pd
 import pytest
 from linear_gaussian import LINE, line_table
 from scipy.stats import multivariate_normal
-from support import REFERENCE, ROOT
+from support import REFERENCE, ROOT, SLOW
 
 import il7jax
 from il7jax._il7.paper import paper_values
 
 
+@SLOW
 def test_a_covariate_on_lambda_needs_no_python(cli, tmp_path):
     """Counts are proportional to lambda, so scaling some patients' counts plants a known effect."""
     table = pd.read_csv(REFERENCE / "cohort.csv")
@@ -28,6 +29,7 @@ def test_a_covariate_on_lambda_needs_no_python(cli, tmp_path):
     assert again == pytest.approx(fit.loglik, abs=0.01)
 
 
+@SLOW
 def test_a_third_effect_without_variance_changes_nothing(cli):
     options = ["--params", "paper", "--random", "lambda,rho,pi", "--set", "sigma_pi=0", "--json"]
     found = cli("loglik", REFERENCE / "awkward.csv", *options).json["loglik"]

@@ -6,11 +6,13 @@ import pandas as pd
 import pytest
 from linear_gaussian import LINE, TRUTH, line_table
 from scipy.stats import multivariate_normal, norm
-from support import ROOT
+from support import ROOT, SLOW
 
 import il7jax
 from il7jax import InputError, Protocol
 from il7jax._il7.paper import paper_values
+
+pytestmark = SLOW
 
 KNOWN = {"sigma_lambda": 0.0, "sigma_rho": 0.0}
 NEW = pd.DataFrame({"id": "new", "time": [0.5, 1.0, 2.5], "y": [3.1, 3.0, 4.6]})

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from linear_gaussian import LINE, TRUTH, exact_logliks, line_table
-from support import REFERENCE, ROOT
+from support import REFERENCE, ROOT, SLOW
 
 import il7jax
 from il7jax._runtime.kernels import Kernel, compilations
@@ -102,6 +102,7 @@ def test_the_size_limit_drops_the_oldest(folder, monkeypatch):
     assert [count(), count()] == [1, 0] and not (folder / "old.kernel").exists()
 
 
+@SLOW
 def test_processes_share_the_cache_even_at_once(folder):
     script = """
 import sys; sys.path.insert(0, "tests")

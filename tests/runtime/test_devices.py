@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from linear_gaussian import LINE, line_table
-from support import REFERENCE, ROOT
+from support import REFERENCE, ROOT, SLOW
 
 import il7jax
 from il7jax._fit.ascent import optimiser_step
@@ -20,6 +20,8 @@ from il7jax._il7.models import MODELS
 from il7jax._marginal.evaluate import kernel_calls
 from il7jax._optimize.state import Goal, init
 from il7jax._runtime.kernels import kernel
+
+pytestmark = SLOW
 
 
 def test_several_devices_and_another_chunk_size_give_the_same_fit():

@@ -8,10 +8,12 @@ import pytest
 from closed_form_fits import ClosedForm
 from linear_gaussian import LINE, TRUTH, line_table
 from scipy.special import softmax
-from support import LONG, ROOT
+from support import LONG, ROOT, SLOW
 
 import il7jax
 from il7jax import Dose, Model, Output, Parameter
+
+pytestmark = SLOW
 
 pytest.importorskip("blackjax")
 CASE_7 = ROOT.parent / "shared/cases/data/bauer_504.csv"

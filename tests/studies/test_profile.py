@@ -46,7 +46,7 @@ def test_points_between_confirmed_ones_agree_with_full_fits(cycle_fit):
         assert row["lcva"] == pytest.approx(full.lcva, abs=5e-4)
 
 
-@pytest.mark.parametrize("name", ["window", "dose_power", pytest.param("nu", marks=LONG)])
+@pytest.mark.parametrize("name", ["window", pytest.param("dose_power", marks=SLOW), pytest.param("nu", marks=LONG)])
 def test_sweeps_match_the_reference_fits(name):
     fits = [fit for fit in EXPECTED["fits"] if name in fit["fix"]]
     found = il7jax.profile(REFERENCE / fits[0]["data"], fits[0]["model"], over={name: [f["fix"][name] for f in fits]})
@@ -77,7 +77,7 @@ def test_most_intervals_hold_the_truth_and_exclude_the_papers_value(name, truth,
     ("model", "name", "truth", "paper", "patients"),
     [
         ("cycle", "window", 10.0, 7.0, 64),
-        ("cycle", "dose_power", 0.6, 0.25, 128),
+        pytest.param("cycle", "dose_power", 0.6, 0.25, 128, marks=SLOW),
         pytest.param("cycle-feedback", "nu", 0.3, 0.1, 48, marks=LONG),
     ],
 )

@@ -14,7 +14,7 @@ from importlib.metadata import version
 import pandas as pd
 import pytest
 from linear_gaussian import LINE
-from support import ROOT
+from support import ROOT, SLOW
 
 import il7jax
 from il7jax import InputError
@@ -48,6 +48,7 @@ def wait_for(count, folder, running):
         time.sleep(0.005)
 
 
+@SLOW
 def test_a_cluster_that_loses_a_worker_gives_the_serial_table(table, serial, tmp_path):
     distributed = pytest.importorskip("distributed")
     private = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -73,12 +74,14 @@ def test_a_cluster_that_loses_a_worker_gives_the_serial_table(table, serial, tmp
         pd.testing.assert_frame_equal(run.result().table, serial.table, check_exact=True)
 
 
+@SLOW
 def test_local_workers_give_the_serial_profile(table):
     pytest.importorskip("distributed")
     here, there = (il7jax.profile(table, LINE, over="sigma_slope", workers=workers) for workers in (None, 1))
     assert there.to_dict() == here.to_dict()
 
 
+@SLOW
 @pytest.mark.parametrize(("stop", "status"), [(signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130)])
 def test_a_command_that_was_stopped_carries_on(cli, line_arguments, serial, refits, tmp_path, stop, status):
     arguments = ["bootstrap", *line_arguments, f"--replicates={REPLICATES}", "--seed=7", f"--out={tmp_path / 'run'}"]
@@ -140,7 +143,7 @@ def test_a_log_is_told_the_time_left(monkeypatch, capsys):
     clock = iter([0.0, 100.0, 110.0, 130.0])
     with monkeypatch.context() as patch:
         patch.setattr(progress, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
-        with progress.reporting("bootstrap", True) as report:
+        with progress.reporting("bootstrap", "refits", True) as report:
             for done in (51, 52, 54):
                 report(done, 60)
     lines = capsys.readouterr().err.splitlines()
