@@ -9,6 +9,7 @@ import subprocess
 import sys
 from graphlib import TopologicalSorter
 
+import jax
 import nbformat
 import pytest
 from nbclient import NotebookClient
@@ -21,7 +22,16 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 COMMANDS = sorted(command.callback.__name__ for command in app.registered_commands)
 
 
+@pytest.fixture
+def precision_restored():
+    """A page may turn 64-bit numbers on for the whole process, as a user would."""
+    before = jax.config.jax_enable_x64
+    yield
+    jax.config.update("jax_enable_x64", before)
+
+
 @SLOW
+@pytest.mark.usefixtures("precision_restored")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_runs_and_its_links_hold(page, cli, tmp_path, monkeypatch):
     """`python` blocks run in order, as does each line of an `sh` block."""
