@@ -148,20 +148,20 @@ class JointDensity:
             return self.conditional(individual, self.statistics(individual, patient), patient)
         return walk(self.spec, individual, patient, self._add_log_probs, 0.0)
 
-    def statistics(self, individual: Scalars, patient: Patient, partner: Callable[[Any], Any] = lambda r: r) -> Scalars:
+    def statistics(self, individual: Scalars, patient: Patient, square: Callable[[Any], Any] = jnp.square) -> Scalars:
         """Solve the ODE, and return a plain sum and a sum of squares for each output.
 
         The sums are Σ log s and Σ r², as in `Observation.has_sum_of_squares`. With `shares_solves` they are Σ y g and Σ
         g², where g is the transformed prediction with the scaling parameter at 1.
 
-        Each square is taken as r · partner(r), so that a caller can get products between two solves' residuals instead.
+        A caller can replace the function `square`, to get products between two solves' residuals instead.
         """
         system = self.system
         if self.shares_solves:
             pairs = zip(system.names, individual, strict=True)
             individual = tuple(0.0 if name == system.scaling else value for name, value in pairs)
         nothing = tuple((0.0 if self._needs_plain_sum(o) else None, 0.0) for o in system.observations)
-        return walk(self.spec, individual, patient, partial(self._add_sums, partner), nothing)
+        return walk(self.spec, individual, patient, partial(self._add_sums, square), nothing)
 
     def conditional(self, individual: Scalars, statistics: Scalars, patient: Patient) -> Any:
         """log p(y | individual), from `statistics`. It broadcasts over the values of the scaling parameter."""
@@ -188,7 +188,7 @@ class JointDensity:
         parts = zip(self.system.observations, visit.row.samples, visit.readings, details, strict=False)
         return total + sum(log_prob_of_sample(*part) for part in parts)
 
-    def _add_sums(self, partner: Callable[[Any], Any], sums: Scalars, visit: Visit) -> Scalars:
+    def _add_sums(self, square: Callable[[Any], Any], sums: Scalars, visit: Visit) -> Scalars:
         terms = []
         for observation, sample, f in zip(self.system.observations, visit.row.samples, visit.readings, strict=True):
             # A `where` on the derivatives would keep XLA from vectorising them, so only the value is replaced.
@@ -201,5 +201,5 @@ class JointDensity:
             else:
                 (s,) = observation.details(safe, [1.0], ())
                 plain, r = sample.seen * jnp.log(s), (sample.low - g) / s
-            terms.append((plain, r * partner(r)))
+            terms.append((plain, square(r)))
         return jax.tree.map(jnp.add, sums, tuple(terms))

@@ -93,12 +93,12 @@ def _statistics_at(density: JointDensity, x: Any, placing: Placing, patients: Pa
     if placing.rotation is not None:
         roots = roots @ placing.rotation
 
-    def statistics(step: Any, point: Any, *partner: Any) -> Any:
+    def statistics(step: Any, point: Any, *square: Any) -> Any:
         def one(centre: Any, root: Any, patient: Patient) -> Any:
             individual = density.folded(density.system.individual(x, centre + (root * point).sum(1)), patient.rows)
             if placing.loose is not None and len(placing.loose):
                 individual = taylor.shifted(individual, random, (step[len(indices) :, None] * placing.loose).sum(0))
-            return of_a_patient(taylor.shifted(individual, indices, step), patient, *partner)
+            return of_a_patient(taylor.shifted(individual, indices, step), patient, *square)
 
         return jax.vmap(one, (0, 0, LANES))(centres, roots, patients)
 

@@ -19,6 +19,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from il7jax._estimators.records import Interpolation, Rule
+from il7jax._solve.fusion import stored
 
 _SOLVES = "solves"
 
@@ -36,18 +37,19 @@ def interpolated(rule: Rule, axes: int, solves: int, stretch: float) -> Rule:
 
 
 def on_the_grid(statistics: Callable[[Any, Callable], Any], points: Float[Array, "solves effects"]) -> Any:
-    """Evaluate `statistics(point, partner)` at every grid point and offset, with the axes [offsets, solves, ...].
+    """Evaluate `statistics(point, square)` at every grid point and offset, with the axes [offsets, solves, ...].
 
-    `partner` maps a residual to the same residual at the grid point that is `offset` places further on. The solves do
-    not depend on the offset, so each runs only once.
+    `square` multiplies a residual by the same residual at the grid point that is `offset` places further on. The solves
+    do not depend on the offset, so each runs only once.
     """
     solves = len(points)
 
     def diagonal(offset: Any) -> Any:
-        def one(point: Any) -> Any:
-            return statistics(point, lambda r: lax.all_gather(r, _SOLVES)[(lax.axis_index(_SOLVES) + offset) % solves])
+        def square(residual: Any) -> Any:
+            r = stored(residual)  # or it is computed again for each offset, which more than doubles a Hessian's cost
+            return r * lax.all_gather(r, _SOLVES)[(lax.axis_index(_SOLVES) + offset) % solves]
 
-        return jax.vmap(one, axis_name=_SOLVES)(points)
+        return jax.vmap(lambda point: statistics(point, square), axis_name=_SOLVES)(points)
 
     return jax.vmap(diagonal)(jnp.arange(solves // 2 + 1))
 

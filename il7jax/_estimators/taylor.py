@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from il7jax._model.system import Scalars
@@ -53,7 +54,8 @@ def _empty(axes: int, value: Any) -> Any:
 def _expand_twice(function: Callable[[Any], Any], directions: int) -> list[Any]:
     """`expand` to second order, with two thirds of the pairs of directions. Symmetry gives the rest.
 
-    The directions form three groups, and each is paired with itself and with the next one, in a circle.
+    The directions form three groups, and each is paired with itself and with the next one, in a circle. The groups
+    take turns, so that the arrays of one fit the processor's cache.
     """
     size = -(-directions // _GROUPS)
     ways = np.eye(_GROUPS * size, directions).reshape(_GROUPS, size, directions)
@@ -62,17 +64,18 @@ def _expand_twice(function: Callable[[Any], Any], directions: int) -> list[Any]:
     def along(lower: Callable[[Any], Any], ways: Any) -> Callable[[Any], Any]:
         return lambda at: jax.vmap(lambda way: jax.jvp(lower, (at,), (way,)), out_axes=(None, 0))(ways)
 
-    def of_a_group(ways: Any, partners: Any) -> tuple:
+    def of_a_group(group: tuple) -> tuple:
+        ways, partners = group
         (value, _), (slopes, curvatures) = along(along(function, partners), ways)(jnp.zeros(directions))
         return value, slopes, curvatures
 
-    value, slopes, curvatures = jax.vmap(of_a_group, out_axes=(None, 0, 0))(ways, partners)
+    value, slopes, curvatures = lax.map(of_a_group, (ways, partners))
     i, j = np.indices((directions, directions))
     found = (j // size - i // size) % _GROUPS < 2
     first, second = np.where(found, i, j), np.where(found, j, i)
     index = first // size, first % size, (second - first // size * size) % (_GROUPS * size)
     flat_slopes = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:directions], slopes)
-    return [value, flat_slopes, jax.tree.map(lambda a: a[index], curvatures)]
+    return [jax.tree.map(lambda a: a[0], value), flat_slopes, jax.tree.map(lambda a: a[index], curvatures)]
 
 
 def evaluate(terms: Sequence[Any], step: Float[Array, "directions ..."]) -> Any:

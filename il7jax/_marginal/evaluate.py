@@ -247,7 +247,9 @@ def _integrator(packed: PackedCohort, estimator: Estimator, order: int) -> Kerne
     if function != estimator.integrator(density, 1) and order == 0:
         # The value does not depend on which parameters are active, so every fit of a model can share this kernel.
         density = replace(density, active=())
-    largest = isinstance(function, Held | ByCumulants) and order == 2 and bool(density.solved(function.weak is None))
+    # Tuning pays for the largest loops alone: the derivatives of a long solve, whose steps are fixed.
+    differentiated = isinstance(function, Held | ByCumulants) and bool(density.solved(function.weak is None))
+    largest = differentiated and order + packed.spec.needs_substeps >= 2
     return kernel(on_a_batch, (function, density), packed.devices, largest and not packed.spec.stepper.is_adaptive)
 
 

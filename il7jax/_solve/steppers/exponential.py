@@ -1,9 +1,11 @@
 """One exponential Rosenbrock step for each segment. `il7jax.Exponential` gives the formulas."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from il7jax._model.system import Scalars
+from il7jax._solve.fusion import stored
 from il7jax._solve.matrices import Function, Matrix, jacobian
 from il7jax._solve.phi import FORMS, Form
 from il7jax._solve.steppers.contract import Segment, Stepper
@@ -20,11 +22,16 @@ class RosenbrockStep(NamedTuple):
     defect: Scalars
 
 
-def rosenbrock_step(field: Function, y: Scalars, h: Any, form: Form, linear: bool) -> RosenbrockStep:
-    """u = y₀ + h φ₁(hJ) f(y₀), and then y₁ = u + 2h φ₃(hJ) D."""
-    slope, matrix = field(y), jacobian(field, y)
+def rosenbrock_step(
+    field: Function, y: Scalars, h: Any, form: Form, linear: bool, keep: Callable[[Any], Any] = lambda part: part
+) -> RosenbrockStep:
+    """u = y₀ + h φ₁(hJ) f(y₀), and then y₁ = u + 2h φ₃(hJ) D.
+
+    The parts that every state reads pass through `keep`. With `stored` there, they are computed only once.
+    """
+    slope, matrix = field(y), keep(jacobian(field, y))
     action = form(matrix, h, 1 if linear else 3)
-    move = action(1, slope)
+    move = action(1, slope) if linear else keep(action(1, slope))
     end = tuple(value + change for value, change in zip(y, move, strict=True))
     if linear:
         return RosenbrockStep(end, slope, matrix, (0.0,) * len(y))
@@ -32,7 +39,7 @@ def rosenbrock_step(field: Function, y: Scalars, h: Any, form: Form, linear: boo
         after - before - sum(entry * change for entry, change in zip(row, move, strict=True))
         for after, before, row in zip(field(end), slope, matrix, strict=True)
     )
-    end = tuple(value + 2 * change for value, change in zip(end, action(3, defect), strict=True))
+    end = tuple(value + 2 * change for value, change in zip(end, action(3, keep(defect)), strict=True))
     return RosenbrockStep(end, slope, matrix, defect)
 
 
@@ -68,7 +75,7 @@ class ExponentialStepper(Stepper):
             return segment.field(middle, states + y[own:])[:own]
 
         def states_after(h: Any) -> Scalars:
-            return rosenbrock_step(field, y[:own], h, FORMS[self.form], self.linear).end if own else ()
+            return rosenbrock_step(field, y[:own], h, FORMS[self.form], self.linear, stored).end if own else ()
 
         def hazards_after(h: Any) -> Scalars:
             return segment.field(segment.start + h, states_after(h) + y[own:])[own:]
