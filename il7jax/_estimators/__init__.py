@@ -19,7 +19,7 @@ from il7jax._model.observations import Gaussian
 METHODS = ("auto", "quadrature", SAMPLING, "laplace", "focei")
 _MOST_NODES_IN_ALL = 200_000
 _MOST_FOR_QUADRATURE = 3  # effects, by default
-_MOST_CHEAP_STATES, _FEW_POINTS = 5, 256
+_FEW_NODES, _FEW_POINTS = 8, 512  # what a large model starts with
 _FEWEST_HELD = MOST_NODES + 1
 
 
@@ -40,14 +40,16 @@ def _over_effects(nodes: int | str | None, density: JointDensity, method: str) -
     large model with an adaptive solver is sampled from two effects on, which avoids the second derivatives that a
     search for its modes would need.
     """
-    effects = len(density.system.random_effects)
+    effects, spec = len(density.system.random_effects), density.spec
     nodes = nodes if nodes is None or isinstance(nodes, str) else int(nodes)
     if method in ("laplace", "focei"):
         return Laplace() if method == "laplace" else Focei()
     if method == "quadrature" and not isinstance(nodes, int):
         nodes = usual_nodes(effects) or _FEWEST_HELD
-    elif nodes is None and 1 < effects <= _MOST_FOR_QUADRATURE and _is_large(density):
+    elif nodes is None and spec.is_large and spec.stepper.is_adaptive and 1 < effects <= _MOST_FOR_QUADRATURE:
         return ImportanceSampling(_FEW_POINTS)
+    elif nodes is None and spec.is_large and effects == 1:
+        nodes = _FEW_NODES
     elif nodes is None:
         nodes = SAMPLING if effects > _MOST_FOR_QUADRATURE - bool(density.kinked) else usual_nodes(effects)
     if method == SAMPLING or not isinstance(nodes, int):
@@ -58,7 +60,3 @@ def _over_effects(nodes: int | str | None, density: JointDensity, method: str) -
             "Use fewer --nodes, or --method sampling."
         )
     return Laplace(nodes) if nodes <= MOST_NODES else Quadrature(nodes)
-
-
-def _is_large(density: JointDensity) -> bool:
-    return density.spec.stepper.is_adaptive and len(density.system.states) > _MOST_CHEAP_STATES

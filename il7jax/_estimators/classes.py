@@ -48,6 +48,10 @@ class Mixed(Estimator):
     def holds_nodes(self) -> bool:
         return self.inner.holds_nodes
 
+    @property
+    def rough_modes(self) -> float:
+        return self.inner.rough_modes
+
     def rule(self, density: JointDensity) -> Rule:
         return self.inner.rule(density)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from il7jax._density.joint import JointDensity
-from il7jax._estimators.records import TIGHT, Derivatives, Nodes, Query, Rule, no_nodes
+from il7jax._estimators.records import ROUGH_MODES, TIGHT, Derivatives, Nodes, Query, Rule, no_nodes
 from il7jax._estimators.rules import WIDE_BLOCK
 from il7jax._solve.walk import Patient
 
@@ -37,6 +37,11 @@ class Estimator(ABC):
     def holds_nodes(self) -> bool:
         """Whether the nodes can serve at new parameters without being adapted again, and keep exact derivatives."""
         return True
+
+    @property
+    def rough_modes(self) -> float:
+        """How nearly to find the modes at each of an optimiser's steps, as a squared Newton decrement."""
+        return ROUGH_MODES
 
     @abstractmethod
     def rule(self, density: JointDensity) -> Rule: ...
@@ -81,6 +86,10 @@ class Estimator(ABC):
 
     def without_interpolation(self) -> "Estimator":
         return self
+
+    def with_finer_grid(self, density: JointDensity) -> "Estimator":
+        """The estimator to switch to if the error of interpolation is too large."""
+        return self.without_interpolation()
 
     def reweighing(self, density: JointDensity, weak: int | None) -> "Estimator":
         """This estimator with reweighed nodes if `weak` weak directions allow that, and otherwise without."""

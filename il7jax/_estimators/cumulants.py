@@ -28,7 +28,7 @@ from il7jax._estimators.blocks import Placing, block_of, block_solver, lost_weig
 from il7jax._estimators.error_terms import from_error_terms
 from il7jax._estimators.records import Derivatives, Nodes, Query
 from il7jax._estimators.reweighing import keeping_individuals
-from il7jax._estimators.rotations import rotations
+from il7jax._estimators.rotations import Turn
 from il7jax._estimators.rules import block_for
 from il7jax._model.observations.gaussian import log_normal
 from il7jax._solve.walk import LANES, Patient
@@ -78,7 +78,7 @@ class ByCumulants:
 
     order: int
     weak: int
-    rotates: bool
+    turn: Turn | None
 
     def __call__(self, density: JointDensity, query: Query, nodes: Nodes, patients: Patient) -> Derivatives:
         return _summed(self, density, query, nodes, patients, self.block_solver(density, query, nodes, patients), None)
@@ -93,7 +93,7 @@ class ByCumulants:
 
     def placing(self, density: JointDensity, query: Query, nodes: Nodes, patients: Patient) -> Placing:
         placing = keeping_individuals(density, query.x, nodes, patients, self.weak)
-        return placing._replace(rotation=rotations(density, patients) if self.rotates else None)
+        return placing._replace(rotation=self.turn(density, nodes, patients) if self.turn else None)
 
     def block_solver(self, density: JointDensity, query: Query, nodes: Nodes, patients: Patient) -> Callable:
         """Make a function from a block's number to its Taylor terms, and to which of its nodes have a solution."""

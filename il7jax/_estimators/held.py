@@ -28,7 +28,7 @@ from il7jax._estimators.cumulants import ByCumulants, has_cumulants
 from il7jax._estimators.modes import to_modes
 from il7jax._estimators.records import Derivatives, GaussianApproximation, Nodes, Query
 from il7jax._estimators.reweighing import keeping_individuals, needs_no_new_solves
-from il7jax._estimators.rotations import rotations
+from il7jax._estimators.rotations import Turn
 from il7jax._estimators.rules import block_for
 from il7jax._estimators.sums import Sums, derivatives_of, sum_over_nodes
 from il7jax._solve.walk import Patient
@@ -45,12 +45,12 @@ class Held:
 
     Attributes:
         weak: the number of weak directions if the nodes are reweighed (see `reweighing`), or None if they drift.
-        rotates: whether each patient has the rule's points in an orientation of their own.
+        turn: how the rule's points are turned for each patient, if they are.
     """
 
     order: int
     weak: int | None = None
-    rotates: bool = False
+    turn: Turn | None = None
 
     def __call__(self, density: JointDensity, query: Query, nodes: Nodes, patients: Patient) -> Derivatives:
         # Halve the block for second derivatives, so that it fits the processor's cache. Halve it for shared solves
@@ -63,20 +63,20 @@ class Held:
         return found._replace(drift=_newer_drift(density, nodes, sums, found)) if finds_drift else found
 
     def placing(self, density: JointDensity, x: Any, nodes: Nodes, patients: Patient) -> Placing:
-        rotation = rotations(density, patients) if self.rotates else None
+        rotation = self.turn(density, nodes, patients) if self.turn else None
         if self.weak is not None:
             return keeping_individuals(density, x, nodes, patients, self.weak)._replace(rotation=rotation)
         locate = partial(_drifting, density, x, nodes.adapted_at)
         return Placing(locate, (nodes.posterior, nodes.drift), nodes.posterior.peak, rotation=rotation)
 
 
-def held_integrator(density: JointDensity, order: int, weak: int | None, rotates: bool) -> Integrate:
+def held_integrator(density: JointDensity, order: int, weak: int | None, turn: Turn | None) -> Integrate:
     if weak is None or not has_cumulants(density):
-        return Held(order, weak, rotates)
+        return Held(order, weak, turn)
     if needs_no_new_solves(density, weak):
         # No derivative passes through the solver, so one kernel serves every order.
-        return ByCumulants(2, weak, rotates)
-    return ByCumulants(order, weak, rotates) if order else Held(order, weak, rotates)
+        return ByCumulants(2, weak, turn)
+    return ByCumulants(order, weak, turn) if order else Held(order, weak, turn)
 
 
 def _newer_drift(density: JointDensity, nodes: Nodes, sums: Sums, found: Derivatives) -> Any:
@@ -101,7 +101,7 @@ class ToMoments:
     """
 
     weak: int | None = None
-    rotates: bool = False
+    turn: Turn | None = None
 
     def __call__(self, density: JointDensity, query: Query, nodes: Nodes, patients: Patient) -> Nodes:
         density, nodes = replace(density, active=()), jax.tree.map(jnp.asarray, nodes)
@@ -113,7 +113,7 @@ class ToMoments:
 
         def refit(loop: tuple[Any, Nodes, Any]) -> tuple[Any, Nodes, Any]:
             number, nodes, _ = loop
-            placing = Held(0, self.weak, self.rotates).placing(density, query.x, nodes, patients)
+            placing = Held(0, self.weak, self.turn).placing(density, query.x, nodes, patients)
             sums = sum_over_nodes(density, query, placing, patients, 0, block_for(len(nodes.drift)), degree=2)
             centre, root, _ = jax.vmap(placing.locate, (None, 0))(jnp.zeros(0), placing.lanes)
             fitted = jax.vmap(_fitted)(sums.moments, GaussianApproximation(centre, root, placing.peak))

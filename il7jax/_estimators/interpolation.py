@@ -9,7 +9,7 @@ so the walk through the rows has only to add up G. It is symmetric, and is kept 
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -24,15 +24,15 @@ from il7jax._solve.fusion import stored
 _SOLVES = "solves"
 
 
-def interpolated(rule: Rule, axes: int, solves: int, stretch: float) -> Rule:
-    """The rule with a grid of `solves` Gauss-Hermite points, times `stretch`, on each of its first `axes`."""
-    knots = stretch * np.polynomial.hermite_e.hermegauss(solves)[0]
-    picks = np.array(list(itertools.product(range(solves), repeat=axes)))
-    points = np.zeros((len(picks), rule.points.shape[-1]))
-    points[:, :axes] = knots[picks]
-    powers = rule.points[:, 0, :axes, None] ** np.arange(solves)
-    lagrange = powers @ np.linalg.inv(np.vander(knots, increasing=True))
-    weights = lagrange[:, np.arange(axes), picks].prod(-1)
+def interpolated(rule: Rule, counts: Sequence[int], stretch: float) -> Rule:
+    """The rule with a grid of Gauss-Hermite points, times `stretch`. Its first axes have these `counts` of them."""
+    picks = np.array(list(itertools.product(*map(range, counts))))
+    points, weights = np.zeros((len(picks), rule.points.shape[-1])), np.ones((len(rule.points), len(picks)))
+    for axis, count in enumerate(counts):
+        knots = stretch * np.polynomial.hermite_e.hermegauss(count)[0]
+        lagrange = rule.points[:, 0, axis, None] ** np.arange(count) @ np.linalg.inv(np.vander(knots, increasing=True))
+        points[:, axis] = knots[picks[:, axis]]
+        weights *= lagrange[:, picks[:, axis]]
     return rule._replace(interpolation=Interpolation(points, weights))
 
 

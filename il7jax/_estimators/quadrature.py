@@ -10,14 +10,16 @@ from il7jax._estimators.interpolation import interpolated
 from il7jax._estimators.modes import to_modes
 from il7jax._estimators.records import Rule
 from il7jax._estimators.reweighing import can_reweigh
+from il7jax._estimators.rotations import to_principal_axes
 from il7jax._estimators.rules import gauss_hermite
 from il7jax._estimators.sampling import independent_samples
 
 _USUAL_NODES = {1: 15, 2: 8, 3: 7, 4: 5}
 _MOST_NODES_EACH, _MOST_NODES_IN_ALL = 45, 3000
 _ROUGH_NODES = 4
-_GRID_SOLVES = 4  # on each axis
+_GRID_SOLVES, _FINE_GRID_SOLVES = 4, 5
 _MANY_DIRECTIONS = 5  # from this many derivatives on, even a solve without substeps is costly
+_NEAR_MODES = 3e-3
 _CHECK_STRETCH = 1.15  # a check solves at other points, so that it does not repeat the fit's interpolation error
 
 
@@ -51,19 +53,26 @@ class Quadrature(Estimator):
     """A Gauss-Hermite product rule with `nodes` points for each random effect.
 
     Attributes:
-        solves: the number of solves on each axis of the interpolation grid (see `interpolation`), or 0 if every node is
-            solved.
+        solves: the number of solves on the first axis of the interpolation grid (see `interpolation`), or 0 if every
+            node is solved. The other axes have four.
         stretch: the factor by which that grid is widened.
+        aligned: whether the rule's axes lie along each posterior's own. Nodes that share solves cannot be turned.
     """
 
     nodes: int
     weak: int | None = None
     solves: int = 0
     stretch: float = 1.0
+    aligned: bool = False
 
     @property
     def method(self) -> str:
         return "adaptive Gauss-Hermite"
+
+    @property
+    def rough_modes(self) -> float:
+        """A curved posterior has other axes away from its mode, so an aligned rule has to find the mode well."""
+        return _NEAR_MODES if self.aligned else super().rough_modes
 
     def rule(self, density: JointDensity) -> Rule:
         return _rule(self, len(density.system.random_effects), density.shares_solves)
@@ -72,7 +81,7 @@ class Quadrature(Estimator):
         return ToMoments() if density.kinked else to_modes
 
     def integrator(self, density: JointDensity, order: int) -> Integrate:
-        return held_integrator(density, order, self.weak, rotates=False)
+        return held_integrator(density, order, self.weak, to_principal_axes if self.aligned else None)
 
     def checks(self, density: JointDensity) -> tuple[Estimator, ...]:
         denser = _denser(self.nodes, density)
@@ -96,10 +105,16 @@ class Quadrature(Estimator):
         costly = directions >= (1 if many_steps else _MANY_DIRECTIONS) and effects - density.shares_solves in (2, 3)
         kinks = spec.structure.jumps or spec.structure.thresholds.intersection(density.system.random_effects)
         interpolates = costly and density.sums_squares and not kinks
-        return replace(reweighed, solves=_GRID_SOLVES * interpolates)
+        return replace(reweighed, solves=_GRID_SOLVES, aligned=not density.shares_solves) if interpolates else reweighed
 
     def without_interpolation(self) -> Estimator:
         return replace(self, solves=0, stretch=1.0)
+
+    def with_finer_grid(self, density: JointDensity) -> Estimator:
+        """More nodes cost no more solves, so a finer grid comes with those too."""
+        if self.solves >= _FINE_GRID_SOLVES or not self.aligned:
+            return self.without_interpolation()
+        return replace(self, nodes=(self.finer(density) or self).nodes, solves=_FINE_GRID_SOLVES)
 
     def reweighing(self, density: JointDensity, weak: int | None) -> "Quadrature":
         return replace(self, weak=weak if can_reweigh(density, weak) else None)
@@ -110,4 +125,4 @@ def _rule(quadrature: Quadrature, effects: int, shares_solves: bool) -> Rule:
     rule = gauss_hermite(effects, quadrature.nodes, shares_solves)
     if not quadrature.solves:
         return rule
-    return interpolated(rule, effects - shares_solves, quadrature.solves, quadrature.stretch)
+    return interpolated(rule, [quadrature.solves] + [_GRID_SOLVES] * (effects - shares_solves - 1), quadrature.stretch)

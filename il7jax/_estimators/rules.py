@@ -26,7 +26,7 @@ Weights = Float[np.ndarray, " nodes"]
 
 
 def block_for(lanes: int) -> int:
-    return WIDE_BLOCK if lanes * BLOCK <= WIDE_BLOCK else BLOCK
+    return WIDE_BLOCK if lanes * BLOCK < WIDE_BLOCK else BLOCK
 
 
 @lru_cache(maxsize=64)

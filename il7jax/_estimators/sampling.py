@@ -11,6 +11,7 @@ from il7jax._estimators.held import ToMoments, held_integrator
 from il7jax._estimators.importance import Proposal, normalised
 from il7jax._estimators.records import Rule
 from il7jax._estimators.reweighing import can_reweigh
+from il7jax._estimators.rotations import at_random
 from il7jax._estimators.rules import packed
 
 _CHECKS, _CHECK_POINTS = 2, 2048
@@ -38,10 +39,10 @@ class ImportanceSampling(Estimator):
         return _sobol_rule(self.points, self.seed, len(density.system.random_effects), density.shares_solves)
 
     def adapter(self, density: JointDensity) -> Adapt:
-        return ToMoments(self.weak, rotates=True)
+        return ToMoments(self.weak, at_random)
 
     def integrator(self, density: JointDensity, order: int) -> Integrate:
-        return held_integrator(density, order, self.weak, rotates=True)
+        return held_integrator(density, order, self.weak, at_random)
 
     def checks(self, density: JointDensity) -> tuple[Estimator, ...]:
         return tuple(replace(self, seed=seed) for seed in range(_CHECKS))
@@ -53,7 +54,7 @@ class ImportanceSampling(Estimator):
         return replace(self, points=_ROUGH_POINTS)
 
     def for_adapting(self) -> Estimator:
-        return replace(self, points=max(self.points // 4, _FEWEST_TO_ADAPT), seed=self.seed + 1)
+        return replace(self, points=max(self.points // 4, min(self.points, _FEWEST_TO_ADAPT)), seed=self.seed + 1)
 
     def quicker(self, density: JointDensity, weak: int | None) -> Estimator:
         return self.reweighing(density, weak)

@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Float
 
 from il7jax._estimators.contract import Estimator
-from il7jax._estimators.records import ROUGH_MODES, GaussianApproximation
+from il7jax._estimators.records import GaussianApproximation
 from il7jax._estimators.reweighing import needs_no_new_solves, strong_directions, weak_directions
 from il7jax._fit.objective import Objective, point_of
 from il7jax._fit.problem import Problem
@@ -33,7 +33,9 @@ from il7jax._runtime.devices import host
 from il7jax._runtime.kernels import plain_kernel
 
 _STALE, _EXTRAPOLATED = "stale", "extrapolated"
-_MOST_EXTRAPOLATED = 3e-4  # a squared distance in sds, for each parameter
+# How far from its solves a fit may end, as a squared distance in sds for each parameter. A sample's own error is larger
+# than a rule's, so it may end further away, unless it has a weak direction, along which its polynomials are poor.
+_MOST_EXTRAPOLATED, _MOST_FOR_A_SAMPLE = 3e-4, 0.15
 _FIRST_REACH, _LONGEST_REACH = 0.2, 0.5  # how far an extrapolation may go, in typical sizes
 _ADAPTING_NOISE = 0.05  # how much L may change merely because the nodes are adapted again
 _MOST_STRETCH = 0.3  # the relative change in the effects' spread at which reweighed nodes are adapted again
@@ -64,6 +66,14 @@ def optimiser_step(_: None, *arguments: Any) -> tuple[SearchState, Any]:
 def order_for_steps(problem: Problem, estimator: Estimator) -> int:
     """The order of the derivatives to take at each step: 2 where Hessians are cheap enough, and otherwise 1."""
     return 2 if problem.settings.optimizer == "auto" and estimator.has_cheap_hessians(problem.density) else 1
+
+
+def evaluate_roughly(
+    problem: Problem, x: Vector, resolution: Resolution, order: int, warm_start: Any = None, hold: bool = False
+) -> Evaluation:
+    """`evaluate`, with the modes found only as well as an optimiser's step needs them."""
+    tolerance = resolution.estimator.rough_modes
+    return evaluate(problem.packed, x, resolution, order, warm_start, hold=hold, mode_tolerance=tolerance)
 
 
 def point_at(problem: Problem, objective: Objective, evaluation: Evaluation) -> Point:
@@ -117,6 +127,7 @@ class Ascent:
         self.enough_for_hessians: Resolution | None = None
         self._progress = progress
         self._reach, self._overshot, self._setbacks = _FIRST_REACH, False, 0
+        self._damping = 0.0  # what the last search had reached, if it was cut short only to adapt or to solve again
         self.restart(first)
 
     def restart(self, evaluation: Evaluation) -> None:
@@ -132,7 +143,7 @@ class Ascent:
 
     def move(self, x: Vector, resolution: Resolution, warm_start: Evaluation | GaussianApproximation) -> None:
         order = order_for_steps(self.problem, resolution.estimator)
-        self.restart(evaluate(self.problem.packed, x, resolution, order, warm_start, mode_tolerance=ROUGH_MODES))
+        self.restart(evaluate_roughly(self.problem, x, resolution, order, warm_start))
 
     @property
     def moving(self) -> bounds.Mask:
@@ -188,8 +199,9 @@ class Ascent:
             np.bool_(estimator.holds_nodes),
         )
         state = init(self.evaluation.x[self.active], goal, self.curvature, len(self.path))
+        state, self._damping = state._replace(damping=np.maximum(state.damping, self._damping)), 0.0
         given = host().put((self.objective.space, goal), split=False)
-        trial, point = self.evaluation, self.point
+        trial, point, was_held = self.evaluation, self.point, False
         while True:
             state, flags = compiled(*given, state, point)
             status, purpose, hold, adopted, stepped, refused, method = np.asarray(flags).tolist()
@@ -212,6 +224,7 @@ class Ascent:
                 return _EXTRAPOLATED if self._is_far_from_its_solves() else Status(status).name.lower()
             if adopted and (self._has_gone_stale() or self._overshot or self._extrapolation(trial.x) > self._reach / 2):
                 self.curvature = Curvature(*(np.asarray(part) for part in state.curvature))
+                self._damping = float(np.asarray(state.damping))
                 return _STALE if trial.solved_at is None else _EXTRAPOLATED
             # Hold reweighed nodes sooner than others: adapting is their main cost, and they stay accurate for longer.
             hold = hold or (estimator.weak is not None and self.rdm < NEAR * self.size)
@@ -219,7 +232,10 @@ class Ascent:
                 trial, point = self._extrapolated(np.asarray(state.request.x))
                 continue
             if purpose != Purpose.HESSIAN:
-                trial = self._evaluate(np.asarray(state.request.x), order, bool(hold))
+                wanted = np.asarray(state.request.x)
+                # The optimiser may ask for a point again with the nodes held, unaware that they were held already.
+                if not (was_held and hold and np.array_equal(wanted, trial.x[self.active])):
+                    trial, was_held = self._evaluate(wanted, order, bool(hold)), bool(hold)
             elif (trial := self.evaluation).patients.hessians is None:
                 trial = self._with_hessians(trial)
             point = self._point(trial)
@@ -278,7 +294,9 @@ class Ascent:
         if now.solved_at is None:
             return False
         step = (now.x - now.solved_at)[self.active]
-        return not abs(step @ self.point.hessian @ step) <= _MOST_EXTRAPOLATED * len(step)
+        estimator = now.resolution.estimator
+        most = _MOST_FOR_A_SAMPLE if estimator.points and not estimator.weak else _MOST_EXTRAPOLATED
+        return not abs(step @ self.point.hessian @ step) <= most * len(step)
 
     def _has_gone_stale(self) -> bool:
         """Whether reweighed nodes must be adapted again: the population has moved far, or has more weak directions."""
@@ -307,12 +325,12 @@ class Ascent:
         now, x = self.evaluation, self.evaluation.x.copy()
         x[self.active] = wanted
         resolution = self._final if self._final and self.rdm < LEAVE_ROUGH * self.size else now.resolution
-        return evaluate(self.problem.packed, x, resolution, order, now, hold=hold, mode_tolerance=ROUGH_MODES)
+        return evaluate_roughly(self.problem, x, resolution, order, now, hold)
 
     def _with_hessians(self, now: Evaluation) -> Evaluation:
         coarse = self.enough_for_hessians
         if coarse is None or coarse.estimator.weak != now.resolution.estimator.weak:
-            return evaluate(self.problem.packed, now.x, now.resolution, 2, now, hold=True, mode_tolerance=ROUGH_MODES)
+            return evaluate_roughly(self.problem, now.x, now.resolution, 2, now, hold=True)
         hessians = evaluate(self.problem.packed, now.x, coarse, 2, now, hold=True).patients.hessians
         return replace(now, patients=now.patients._replace(hessians=hessians))
 

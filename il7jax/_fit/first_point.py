@@ -1,15 +1,16 @@
 """The first evaluation of a maximisation: where it is, and which short cuts it takes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from il7jax._estimators.records import ROUGH_MODES
-from il7jax._estimators.reweighing import weak_directions
+from il7jax._estimators.reweighing import needs_no_new_solves, weak_directions
+from il7jax._estimators.sampling import ImportanceSampling
 from il7jax._fit.approach import Approach, best_approach
-from il7jax._fit.ascent import LEAVE_ROUGH, Ascent, order_for_steps, point_at
+from il7jax._fit.ascent import LEAVE_ROUGH, Ascent, evaluate_roughly, order_for_steps, point_at
 from il7jax._fit.objective import Objective, weighted
 from il7jax._fit.problem import Problem
 from il7jax._fit.solution import WarmStart
@@ -20,7 +21,8 @@ from il7jax._marginal.peaks import find_peaks
 
 _MANY_EFFECTS = 3
 _TRIAL_ROUNDS, _STEPS_IN_A_ROUND = 4, 6
-_LOOSE_TOLERANCE = -2  # a solver level
+_SMALLER, _SMALL_SAMPLE_RDM = 8, 0.3
+_LOOSE_TOLERANCE, _FOR_A_SAMPLE = -2, -3  # solver levels
 
 
 class FirstPoint(NamedTuple):
@@ -98,7 +100,7 @@ def rough_resolution(problem: Problem, final: Resolution) -> Resolution:
 
 def _rough_start(problem: Problem, objective: Objective, x: Vector, final: Resolution) -> FirstPoint:
     if (rough := rough_resolution(problem, final)) != final:
-        found = evaluate(problem.packed, x, rough, 1, mode_tolerance=ROUGH_MODES)
+        found = evaluate_roughly(problem, x, rough, 1)
         if _has_likelihood(objective, found):
             return FirstPoint(found, final=final)
     return FirstPoint(_evaluated(problem, objective, x, final, None))
@@ -125,7 +127,10 @@ def _from(problem: Problem, objective: Objective, near: Approach, orders: Sequen
     weak = weak_directions(problem.system.population, peaks.posterior.root)
     resolution = with_short_cuts(problem, weak)
     compile_ahead(problem.packed, near.x, resolution, orders)
-    evaluation = _evaluated(problem, objective, near.x, resolution, peaks.posterior)
+    small_sample = _small_sample(problem, resolution) if near.arrived else None
+    evaluation = _evaluated(problem, objective, near.x, small_sample or resolution, peaks.posterior)
+    if small_sample:
+        evaluation = _after_a_small_sample(problem, objective, evaluation, resolution)
     if _interpolates_poorly(problem, objective, evaluation):
         resolution = resolution._replace(estimator=resolution.estimator.without_interpolation())
         evaluation = _evaluated(problem, objective, near.x, resolution, evaluation)
@@ -134,6 +139,25 @@ def _from(problem: Problem, objective: Objective, near: Approach, orders: Sequen
     guide[is_mean], guide[:, is_mean] = 0.0, 0.0
     guide[np.ix_(is_mean, is_mean)] = near.information
     return FirstPoint(evaluation, guide, peaks.missed)
+
+
+def _small_sample(problem: Problem, final: Resolution) -> Resolution | None:
+    """A smaller sample to climb with at first, if `final` is a sample that is solved again as Newton's steps go on."""
+    estimator, density = final.estimator, problem.density
+    if not isinstance(estimator, ImportanceSampling) or needs_no_new_solves(density, estimator.weak):
+        return None
+    smaller = replace(estimator, points=estimator.points // _SMALLER)
+    return final._replace(estimator=smaller) if estimator.has_cheap_hessians(density) else None
+
+
+def _after_a_small_sample(problem: Problem, objective: Objective, first: Evaluation, final: Resolution) -> Evaluation:
+    """Climb as near to the maximum as the sample of `first` can tell, and evaluate that point with `final`."""
+    if _has_likelihood(objective, first):
+        ascent = Ascent(problem, objective, first)
+        ascent.most_steps = _STEPS_IN_A_ROUND
+        ascent.run(_SMALL_SAMPLE_RDM * ascent.size, confirm=False)
+        first = ascent.evaluation
+    return _evaluated(problem, objective, first.x, final, first)
 
 
 def _interpolates_poorly(problem: Problem, objective: Objective, evaluation: Evaluation) -> bool:
@@ -155,6 +179,8 @@ def with_short_cuts(problem: Problem, weak: int | None) -> Resolution:
     spec, estimator = problem.spec, problem.resolution.estimator
     if not problem.keeps_nodes:
         estimator = estimator.quicker(problem.density, weak)
+    if spec.stepper.is_adaptive and estimator.points:
+        return Resolution(estimator, _FOR_A_SAMPLE)
     if spec.stepper.is_adaptive:
         return Resolution(estimator, _LOOSE_TOLERANCE if len(problem.system.random_effects) > 1 else 0)
     only_fades = not spec.needs_substeps and any(effect.fade for effect in problem.system.dose_effects)
@@ -164,13 +190,13 @@ def with_short_cuts(problem: Problem, weak: int | None) -> Resolution:
 def _evaluated(problem: Problem, objective: Objective, x: Vector, resolution: Resolution, start: Any) -> Evaluation:
     """Evaluate the likelihood at `x`, and again without the short cuts if they leave a patient with none."""
     order = order_for_steps(problem, resolution.estimator)
-    found = evaluate(problem.packed, x, resolution, order, start, mode_tolerance=ROUGH_MODES)
+    found = evaluate_roughly(problem, x, resolution, order, start)
     plain = resolution._replace(
         estimator=resolution.estimator.without_interpolation().reweighing(problem.density, None)
     )
     if plain == resolution or _has_likelihood(objective, found):
         return found
-    return evaluate(problem.packed, x, plain, 1, mode_tolerance=ROUGH_MODES)
+    return evaluate_roughly(problem, x, plain, 1)
 
 
 def _has_likelihood(objective: Objective, evaluation: Evaluation) -> bool:

@@ -29,6 +29,7 @@ from il7jax._marginal.evaluate import Resolution, evaluate
 from il7jax._optimize import bounds
 from il7jax._optimize.search import REUSE
 from il7jax._runtime.activity import doing
+from il7jax._runtime.blas import one_blas_thread
 
 _MOST_REFINEMENTS = 4
 _MOST_FLAT_MOVES = 3
@@ -49,6 +50,7 @@ class _Check(NamedTuple):
     adapted_at: Float[np.ndarray, " parameters"]
 
 
+@one_blas_thread()
 def maximize(
     problem: Problem,
     *,
@@ -60,6 +62,7 @@ def maximize(
     check: bool = True,
     tolerance: float | None = None,
     progress: Progress | None = None,
+    hessians_at: Resolution | None = None,
 ) -> Solution:
     """Maximise the penalized likelihood. Other starts, fixed values or weights need no new compilation.
 
@@ -69,6 +72,7 @@ def maximize(
         warm_start: the end of a related maximisation of the same problem.
         confirm: take the exact Hessian, which gives the NAP and LCVa. Without it the RDM is approximate.
         check: evaluate again more finely, and refine if the difference is too large.
+        hessians_at: a resolution that is good enough for the Hessians, however far the rest is refined.
 
     Raises:
         InputError: if the start has no likelihood.
@@ -88,6 +92,7 @@ def maximize(
     with doing("on the first evaluation of the likelihood"):
         first = first_point(problem, objective, problem.system.working(values), warm_start, orders)
     ascent = Ascent(problem, objective, first.evaluation, first.curvature, progress, first.final)
+    ascent.enough_for_hessians = hessians_at
     if not np.isfinite(ascent.point.value):
         problem.refuse_failures(first.evaluation, "the start", _CURE)
     remarks = replace(remarks, second_modes=first.second_modes)

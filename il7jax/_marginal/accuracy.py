@@ -139,7 +139,7 @@ def refined(packed: PackedCohort, accuracy: Accuracy, shares: list[Errors], keep
     too_large = [errors for errors in shares if not errors.total <= 1]
     estimator, level = now = accuracy.centred.resolution
     if any(errors.quadrature > 0.5 for errors in too_large) and not keep_nodes:
-        finer = estimator.without_interpolation() if accuracy.coarse_grid else estimator.finer(packed.density)
+        finer = estimator.with_finer_grid(packed.density) if accuracy.coarse_grid else estimator.finer(packed.density)
         estimator = finer or estimator
     if any(errors.solver > 0.5 for errors in too_large) and level < _MOST_LEVEL:
         level += 1

@@ -41,6 +41,15 @@ class Predictions(NamedTuple):
 def predict(packed: PackedCohort, x: Parameters, z: Effects, level: int = 0) -> Predictions:
     """Predict each of the design's samples, for each draw. The samples need no measured values."""
     level = max(level, 0)  # longer steps than these are checked for the likelihood alone
+    return _predict_at(packed, x, z, level)
+
+
+def predict_roughly(packed: PackedCohort, x: Parameters, z: Effects) -> Predictions:
+    """`predict` with a looser tolerance for an adaptive solver. It serves a search, and nothing that is reported."""
+    return _predict_at(packed, x, z, -1 if packed.spec.stepper.is_adaptive else 0)
+
+
+def _predict_at(packed: PackedCohort, x: Parameters, z: Effects, level: int) -> Predictions:
     rows = packed.at(np.atleast_2d(x)[0], level).sample_rows
     samples, layout = packed.design.samples, packed.layout
     batch, device, lane = np.unravel_index(layout.position[samples["patient"]], layout.patients.shape)

@@ -24,6 +24,7 @@ from il7jax._estimators.records import (
     no_nodes,
 )
 from il7jax._estimators.reweighing import needs_no_new_solves
+from il7jax._estimators.rotations import at_random
 from il7jax._marginal.packed import Batch, PackedCohort, Vector, solver_tolerance
 from il7jax._marginal.peaks import find_peaks
 from il7jax._model.system import System
@@ -239,7 +240,8 @@ def half_on_a_batch(static: tuple[Any, ByCumulants, JointDensity], shared: tuple
 
 def _adapter(packed: PackedCohort, estimator: Estimator) -> Kernel:
     density = replace(packed.density, active=())
-    return kernel(on_a_batch, (estimator.adapter(density), density), packed.devices, tuned=False)
+    function = estimator.adapter(density)
+    return kernel(on_a_batch, (function, density), packed.devices, repays_tuning(function, density))
 
 
 def _integrator(packed: PackedCohort, estimator: Estimator, order: int) -> Kernel:
@@ -247,10 +249,21 @@ def _integrator(packed: PackedCohort, estimator: Estimator, order: int) -> Kerne
     if function != estimator.integrator(density, 1) and order == 0:
         # The value does not depend on which parameters are active, so every fit of a model can share this kernel.
         density = replace(density, active=())
-    # Tuning pays for the largest loops alone: the derivatives of a long solve, whose steps are fixed.
-    differentiated = isinstance(function, Held | ByCumulants) and bool(density.solved(function.weak is None))
-    largest = differentiated and order + packed.spec.needs_substeps >= 2
-    return kernel(on_a_batch, (function, density), packed.devices, largest and not packed.spec.stepper.is_adaptive)
+    return kernel(on_a_batch, (function, density), packed.devices, repays_tuning(function, density))
+
+
+def repays_tuning(function: Any, density: JointDensity) -> bool:
+    """Whether an estimator's function runs so much faster when `tuned` that the longer compilation is repaid.
+
+    With fixed steps, that holds for a Hessian through the solver, and for a score if the solve has substeps. With an
+    adaptive solver, it holds for a sample's plain solves.
+    """
+    if not isinstance(function, Held | ByCumulants | ToMoments):
+        return False
+    order = 0 if isinstance(function, ToMoments) or not density.solved(function.weak is None) else function.order
+    if density.spec.stepper.is_adaptive:
+        return order == 0 and function.turn is at_random
+    return order + density.spec.needs_substeps >= 2
 
 
 def _for_order(resolution: Resolution, order: int) -> Resolution:

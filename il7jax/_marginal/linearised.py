@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from il7jax._density.joint import log_prob_of_sample
-from il7jax._marginal.draws import Predictions, per_sample, predict
+from il7jax._marginal.draws import Predictions, per_sample, predict_roughly
 from il7jax._marginal.packed import PackedCohort, Vector
 from il7jax._model.observations import Gaussian, Observation
 from il7jax._solve.design import starts_of
@@ -82,7 +82,7 @@ class Linearisation:
         xs[:, [system.index[name] for name in system.population.correlations.values()]] = 0.0
         xs[:, list(others)] += moves[:, effects:]
         z = (u[:, :, None] + moves[:, :effects]).reshape(patients, -1, effects)
-        found = predict(packed, np.tile(xs, (starts, 1)), z)
+        found = predict_roughly(packed, np.tile(xs, (starts, 1)), z)
         self._predictions = Predictions(*(part.reshape(-1, starts, len(moves), *part.shape[2:]) for part in found))
 
     def robust(self, x: Vector) -> LinearModel:

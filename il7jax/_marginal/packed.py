@@ -26,12 +26,14 @@ from il7jax._solve.design import Design
 from il7jax._solve.grid import Grid, build_grid
 from il7jax._solve.spec import solve_spec
 from il7jax._solve.steppers.control import Controlled
+from il7jax._solve.steppers.tabulated import Tabulated
 from il7jax._solve.steppers.tsit5 import Tsit5
 
 Vector = Float[np.ndarray, " parameters"]
 _TRIAL_PATIENTS = 4
 _MOST_ADAPTIVE_LANES = 16  # on a CPU; each lane waits for the one that takes the most steps
 _FEW_LANES, _MOST_WAITING = 2, 2.5  # with many nodes, few lanes suffice to fill a processor's vector registers
+_MATRIX_LANES = 4  # a large matrix fills them by itself
 
 
 def solver_tolerance(level: int) -> np.float64:
@@ -176,8 +178,11 @@ class PackedCohort:
         working = 50 * len(self.system.states) * (len(self.density.active) + 1) ** 2 * BLOCK
         lanes = self._lanes or self.devices.lanes(len(lengths), 8 * (working + 512 * grid.fields.shape[1]))
         if self.devices.on_cpu and self.spec.stepper.is_adaptive:
-            narrow = len(self.system.random_effects) > 2 and self._waiting(grid) > _MOST_WAITING
+            effects = len(self.system.random_effects)
+            narrow = (effects > 1 and self.spec.is_large) or (effects > 2 and self._waiting(grid) > _MOST_WAITING)
             lanes = min(lanes, _FEW_LANES if narrow else _MOST_ADAPTIVE_LANES)
+        elif self.devices.on_cpu and isinstance(self.spec.stepper, Tabulated) and self.spec.is_large:
+            lanes = min(lanes, _MATRIX_LANES)
         return BatchLayout(lengths, lanes, len(self.devices.members))
 
     def _waiting(self, grid: Grid) -> float:

@@ -15,6 +15,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from il7jax._errors import InputError, unknown
+from il7jax._runtime.blas import one_blas_thread
 
 DEVICES = ("auto", "cpu", "gpu")
 # Wide chunks hide each operation's overhead, and narrow ones leave no core idle in a small study.
@@ -91,7 +92,8 @@ class Devices:
         """Run chunks, one to a core if they share one CPU device. XLA releases the interpreter's lock."""
         if len(chunks) == 1 or self.threads == 1:
             return [work(chunk) for chunk in chunks]
-        return list(_pool(os.getpid(), self.threads).map(work, chunks))
+        with one_blas_thread():
+            return list(_pool(os.getpid(), self.threads).map(work, chunks))
 
 
 def find_devices(device: str) -> Devices:

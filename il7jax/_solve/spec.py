@@ -16,6 +16,8 @@ from il7jax._solve.rows import Inflow, Queue, Reset, Row, Sample, Series, Trigge
 from il7jax._solve.steppers import Stepper, choose_stepper
 from il7jax._solve.structure import Structure, analyse
 
+_MOST_CHEAP_STATES = 5
+
 
 @dataclass(frozen=True)
 class SolveSpec:
@@ -70,6 +72,11 @@ class SolveSpec:
     def needs_substeps(self) -> bool:
         """Whether the grid must cut every segment, and not only those in which an effect fades."""
         return not self.stepper.is_adaptive and not (self.structure.linear and self.structure.autonomous)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the model has so many states that each solve is costly."""
+        return len(self.system.states) > _MOST_CHEAP_STATES
 
     def unpack(self, fields: Any) -> Row:
         return jax.tree.unflatten(jax.tree.structure(self.blank), list(fields))

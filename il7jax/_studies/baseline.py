@@ -79,7 +79,7 @@ class Baseline:
     warnings: list[str]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("evaluation", "gamma")}
+        return {name: value for name, value in vars(self).items() if name not in ("evaluation", "gamma", "at")}
 
     @property
     def problem(self) -> Problem:
@@ -108,6 +108,11 @@ class Baseline:
         return cache(
             lambda bending: None if hessians is None else gamma_of(scores, hessians, priors, np.array(bending, bool))
         )
+
+    @cached_property
+    def at(self) -> Callable[[Resolution], "Baseline"]:
+        """A function from a resolution to this same fit, but with refits that use that resolution."""
+        return cache(lambda resolution: replace(self, resolution=resolution))
 
     def about(self) -> Subject:
         return Subject.of(self.problem)

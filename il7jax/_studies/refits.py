@@ -67,11 +67,24 @@ def outcome(found: Solution | Refitted) -> Record:
 def refit_together(base: Baseline, variations: Sequence[Variation]) -> list[Refitted | None]:
     """Refit the variations in batches. The result is None for each that has to be refitted alone."""
     climbs = {number: _climb(base, own) for number, own in enumerate(variations) if _fits_in_a_batch(base, own)}
-    summits = dict(zip(climbs, climb_together(list(climbs.values()), base.resolution), strict=True))
+    summits = _summits(base, climbs)
+    folded = [number for number, summit in summits.items() if climbs[number].job.bend.folds_near(summit.search.x)]
+    straight = {number: _straight_on(climbs[number], summits[number]) for number in folded}
+    climbs, summits = climbs | straight, summits | _summits(base, straight)
     return [
         _refitted(base, own, climbs[number].job, summits[number]) if number in climbs else None
         for number, own in enumerate(variations)
     ]
+
+
+def _summits(base: Baseline, climbs: Mapping[int, Climb]) -> dict[int, Summit]:
+    return dict(zip(climbs, climb_together(list(climbs.values()), base.resolution), strict=True))
+
+
+def _straight_on(climb: Climb, summit: Summit) -> Climb:
+    """Go on with straight steps from where bent coordinates fold, since that place need not be a maximum."""
+    known = summit.patients._replace(hessians=None)
+    return Climb(climb.job._replace(x=summit.x, nodes=summit.nodes, known=known, gamma=None), climb.tolerance)
 
 
 def refit_weighted(base: Baseline, weights: Sequence[Float[np.ndarray, " patients"]]) -> list[Record]:
@@ -193,7 +206,7 @@ def _following(job: Job, x_base: Vector, curvature: Any) -> Vector:
 
 def _refitted(base: Baseline, variation: Variation, job: Job, summit: Summit) -> Refitted | None:
     problem, objective, search, weak = job.problem, job.objective, summit.search, base.resolution.estimator.weak
-    if not summit.converged or job.bend.folds_near(search.x):
+    if not summit.converged:
         return None
     roots = summit.nodes.posterior.root[objective.weights > 0]
     if weak is not None and weak_directions(problem.system.population, roots) > weak:

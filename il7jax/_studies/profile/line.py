@@ -12,11 +12,9 @@ from scipy.optimize import brentq, minimize_scalar
 
 from il7jax._fit.derived import Z95
 from il7jax._studies.profile.axis import Axis, kinks
-from il7jax._studies.profile.sweep import Held, ProfilePoint, Sweep
+from il7jax._studies.profile.sweep import NOISE, Held, ProfilePoint, Sweep
 
 DROP = Z95**2 / 2
-NOISE = 2e-3
-"""Two heights that differ by less may do so through the tolerance and the numerical error alone."""
 _MOST_STEPS_OUT = 10
 _WORTH_A_CLIMB = 5 * DROP
 _PROBE = 0.01  # as a share of the gap between two points

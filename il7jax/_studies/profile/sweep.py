@@ -2,15 +2,17 @@
 
 The exact Hessian and the self-check cost four times as much as the rest of a warm refit. A point that has had both is
 *confirmed*. A point that lies between confirmed points that agree skips both, and interpolates its effective number of
-parameters and its numerical correction from them.
+parameters and its numerical correction from them. If their self-checks called for finer settings than the base fit's,
+it uses those too.
 
 A *place* is a set of values at which to hold the swept parameters. A point's *height* is its penalized L.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
-from typing import Any
+from itertools import chain, product
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -24,6 +26,7 @@ from il7jax._fit.objective import working_bounds
 from il7jax._fit.solution import Solution
 from il7jax._studies.baseline import Baseline, failure
 from il7jax._studies.profile.axis import Axis
+from il7jax._studies.profile.fineness import Fineness, fineness_of, finest
 from il7jax._studies.refits import Variation, outcome, refit_together
 from il7jax._studies.running.journal import Record
 from il7jax._studies.running.runner import Runner
@@ -34,6 +37,9 @@ _AGREEMENT = (0.005, 0.25)
 # The RDMs at which an unconfirmed refit stops, and takes a last step without evaluating it. The second is looser,
 # because the estimates from `Sweep.scout` serve only as starts.
 _ROUGH_TOLERANCE, _SCOUTING_TOLERANCE = 2e-4, 3e-3
+NOISE = 2e-3
+"""Two heights that differ by less may do so through the tolerance and the numerical error alone."""
+_BESIDE = 0.05  # in units of `Axis.step`
 _FEWEST_TOGETHER = 4
 _AT_A_MAXIMUM = ("converged", "not_identifiable", "not_a_maximum")
 
@@ -45,7 +51,9 @@ class ProfilePoint:
     Attributes:
         held: the values of the swept parameters that were held. The other parameters were estimated.
         confirmed: whether the refit had its own exact Hessian and self-check.
-        correction: what the self-check adds to the log-likelihood, or NaN if it called for finer settings.
+        correction: what the self-check adds to the log-likelihood, or NaN if it called for settings that other points
+            cannot borrow.
+        fineness: the fields of its `Fineness`, if it has finer settings than the base fit.
     """
 
     held: Held
@@ -59,6 +67,7 @@ class ProfilePoint:
     correction: float = np.nan
     curvature: list[list[float]] | None = None
     error: str = ""
+    fineness: Sequence[int] | None = None
 
     @property
     def usable(self) -> bool:
@@ -69,37 +78,67 @@ class ProfilePoint:
         return self.held[name] if name in self.held else self.values[name]
 
 
+class _Loan(NamedTuple):
+    """What a place can borrow from the confirmed points around it.
+
+    `terms` holds the correction and the effective number of parameters, or is None if there is no loan. The loan is
+    `disputed` if such points surround the place, but disagree.
+    """
+
+    fineness: Fineness | None = None
+    terms: tuple[float, float] | None = None
+    disputed: bool = False
+
+
 def refit_point(
-    base: Baseline, held: Held, starts: list[Held], curvature: list | None, confirmed: bool, tolerance: float | None
+    base: Baseline,
+    held: Held,
+    starts: list[Held],
+    curvature: list | None,
+    confirmed: bool,
+    tolerance: float | None,
+    fineness: Fineness | None = None,
 ) -> Record:
-    """Try each start, and then the defaults, until a refit reaches a maximum."""
-    warm = base.warm_start._replace(curvature=None if curvature is None else np.array(curvature))
+    """Try each start, and then the defaults, until a refit reaches a maximum.
+
+    A point's Hessian gives no sds, so it is taken with the base fit's settings, however fine the point's own are.
+    """
+    warm = _as_fine_as(base, fineness).warm_start._replace(curvature=None if curvature is None else np.array(curvature))
     for start in [*starts, None]:
         full, warm_start = (True, None) if start is None else (confirmed, warm)
         rdm = None if full else tolerance
         try:
             found = maximize(
-                base.problem, start=start, fix=held, warm_start=warm_start, confirm=full, check=full, tolerance=rdm
+                base.problem,
+                start=start,
+                fix=held,
+                warm_start=warm_start,
+                confirm=full,
+                check=full,
+                tolerance=rdm,
+                hessians_at=warm_start and base.resolution,
             )
         except InputError as error:
             record = failure(error) | {"confirmed": True}
             continue
-        refined = found.evaluation.resolution != base.resolution
-        correction = np.nan if refined else found.loglik - float(found.evaluation.logliks.sum())
-        record = _record(found, correction) | {"confirmed": full} | ({} if full else _last_step(base, found))
+        own = fineness_of(found.evaluation.resolution, base.resolution)
+        can_lend = own is not None or found.evaluation.resolution == base.resolution
+        correction = found.loglik - float(found.evaluation.logliks.sum()) if can_lend else np.nan
+        record = _record(found, correction) | {"confirmed": full, "fineness": own}
+        record |= {} if full else _last_step(base, found)
         if found.stop_reason in _AT_A_MAXIMUM:
             break
     return record
 
 
 def refit_points(base: Baseline, jobs: Sequence[Sequence]) -> list[Record]:
-    """Do the work of `refit_point` in one batch, for points that are not to be confirmed."""
+    """Do the work of `refit_point` in one batch, for unconfirmed points that have the same fineness."""
     variations = [
         Variation(base.problem, starts[0], held, None, None if curvature is None else np.array(curvature), tolerance)
-        for held, starts, curvature, _, tolerance in jobs
+        for held, starts, curvature, _, tolerance, *_ in jobs
     ]
     records = []
-    for job, found in zip(jobs, refit_together(base, variations), strict=True):
+    for job, found in zip(jobs, refit_together(_as_fine_as(base, _fineness_in(jobs[0])), variations), strict=True):
         if found is None:
             records.append(refit_point(base, *job))
             continue
@@ -107,6 +146,14 @@ def refit_points(base: Baseline, jobs: Sequence[Sequence]) -> list[Record]:
         curvature = found.summit.search.curvature.matrix.tolist()
         records.append(outcome(found) | heights | {"curvature": curvature, "confirmed": False})
     return records
+
+
+def _fineness_in(job: Sequence) -> Fineness | None:
+    return job[-1] if isinstance(job[-1], Fineness) else None
+
+
+def _as_fine_as(base: Baseline, fineness: Fineness | None) -> Baseline:
+    return base if fineness is None else base.at(fineness.applied_to(base.resolution))
 
 
 def _last_step(base: Baseline, found: Solution) -> Record:
@@ -150,12 +197,18 @@ class Sweep:
     def visit(self, places: Sequence[Held], confirm: bool = False) -> list[ProfilePoint]:
         """Return the points at these places. New ones are refitted side by side, from the points known before."""
         new = [held for held in places if _key(held) not in self._points or confirm > self[held].confirmed]
-        lenders = [None if confirm or self._confirm_all else self._lend(held) for held in new]
-        jobs = [
-            (held, *self._starts(held), lent is None, None if lent is None else _ROUGH_TOLERANCE)
-            for held, lent in zip(new, lenders, strict=True)
-        ]
-        for held, lent, record in zip(new, lenders, self._refit(jobs), strict=True):
+        loans = [self._lend(held) for held in new]
+        if confirm or self._confirm_all:
+            loans = [loan._replace(terms=None) for loan in loans]
+        elif len(doubtful := [held for held, loan in zip(new, loans, strict=True) if loan.disputed]) > 1:
+            # Once the middle one is confirmed, the others may be able to borrow from it.
+            self.visit([doubtful[len(doubtful) // 2]])
+            return self.visit(places)
+        jobs = []
+        for held, (fineness, lent, _) in zip(new, loans, strict=True):
+            job = held, *self._starts(held), lent is None, None if lent is None else _ROUGH_TOLERANCE
+            jobs.append(job if fineness is None else (*job, fineness))
+        for held, (_, lent, _), record in zip(new, loans, self._refit(jobs), strict=True):
             point = ProfilePoint(held, **record)
             if lent is not None and not point.confirmed:
                 sums = {name: getattr(point, name) + lent[0] for name in ("loglik", "penalized_loglik")}
@@ -176,7 +229,7 @@ class Sweep:
     def climb(self, point: ProfilePoint) -> ProfilePoint:
         """Refit from a point with the smooth swept parameters free. Returns the higher of the two."""
         held = {axis.name: point.at(axis.name) for axis in self.axes if not axis.smooth}
-        if held == point.held:
+        if held == point.held or self._is_at_a_peak(point, held):
             return point
         job = held, [self._free(point.values)], point.curvature, True, None
         peak = ProfilePoint(held, **self.runner.map(refit_point, self.base, [job])[0])
@@ -185,6 +238,12 @@ class Sweep:
         # Several peaks may hold the same parameters, so each is filed under where it ended.
         self._points["peak", *(peak.at(axis.name) for axis in self.axes)] = peak
         return peak
+
+    def _is_at_a_peak(self, point: ProfilePoint, held: Held) -> bool:
+        """Whether a refit that holds only `held` has already ended right beside this point, and as high."""
+        peaks = [other for other in self.points if other.held == held and other.stop_reason == "converged"]
+        level = [other for other in peaks if abs(other.penalized_loglik - point.penalized_loglik) < NOISE]
+        return bool((np.abs(self.offsets(level, point.held)).max(1, initial=0.0) < _BESIDE).any())
 
     def offsets(self, points: Sequence[ProfilePoint], held: Mapping[str, float]) -> Float[np.ndarray, "points axes"]:
         """Return each point's offset from the place `held`, in units of `Axis.step`, along the axes that it holds."""
@@ -198,13 +257,18 @@ class Sweep:
         A point that is to be confirmed is refitted alone. So are the others if they are very few, since each can then
         use all the cores.
         """
-        rough = [number for number, job in enumerate(jobs) if not job[3]]
-        together = rough if len(rough) >= _FEWEST_TOGETHER else []
+        alike = defaultdict(list)
+        for number, job in enumerate(jobs):
+            if not job[3]:
+                alike[_fineness_in(job)].append(number)
+        groups = [numbers for numbers in alike.values() if len(numbers) >= _FEWEST_TOGETHER]
+        together = list(chain(*groups))
         alone = sorted(set(range(len(jobs))).difference(together))
         records = self.runner.map(refit_point, self.base, [jobs[number] for number in alone])
-        records += self.runner.map_groups(
-            refit_point.__name__, refit_points, self.base, [jobs[number] for number in together], self._group_sizes
-        )
+        for numbers in groups:
+            records += self.runner.map_groups(
+                refit_point.__name__, refit_points, self.base, [jobs[number] for number in numbers], self._group_sizes
+            )
         return [records[place] for place in np.argsort(alone + together)]
 
     def _free(self, values: Mapping[str, float]) -> Held:
@@ -236,11 +300,8 @@ class Sweep:
         guess = system.natural(np.where(moves, x, known[0]))
         return [self._free(guess), self._free(nearest.values)], nearest.curvature
 
-    def _lend(self, held: Held) -> tuple[float, float] | None:
-        """Interpolate the correction and the effective number of parameters at a place.
-
-        Return None unless confirmed points surround the place and agree.
-        """
+    def _lend(self, held: Held) -> _Loan:
+        """What a place can borrow, which is nothing unless confirmed points surround it."""
         # A point that estimates a swept parameter has one more effective parameter than a point of the grid. So that
         # number is interpolated neither from such a point nor to it.
         on_the_grid = len(held) == len(self.axes)
@@ -250,14 +311,18 @@ class Sweep:
         for signs in product((-1, 1), repeat=len(held)):
             beyond = np.flatnonzero((offsets * signs >= 0).all(1))
             if not len(beyond):
-                return None
+                return _Loan()
             around.add(int(beyond[np.argmin(distances[beyond])]))
         chosen = sorted(around)
         lent = np.array([[points[k].correction, points[k].effective_parameters] for k in chosen])
+        own = [None if (fields := points[k].fineness) is None else Fineness(*fields) for k in chosen]
+        fineness = finest(own)
+        # A point that passed its self-check with rougher settings needs next to no correction with these.
+        lent[:, 0] *= [other == fineness for other in own]
         if not (np.ptp(lent, axis=0) <= _AGREEMENT)[: 1 + on_the_grid].all():
-            return None
+            return _Loan(fineness, disputed=bool(np.isfinite(lent[:, 0]).all()))
         correction, effective = np.average(lent, axis=0, weights=1 / (distances[chosen] + 1e-12)).tolist()
-        return correction, effective if on_the_grid else np.nan
+        return _Loan(fineness, (correction, effective if on_the_grid else np.nan))
 
 
 def _key(held: Held) -> tuple:
