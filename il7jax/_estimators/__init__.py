@@ -19,7 +19,7 @@ from il7jax._model.observations import Gaussian
 METHODS = ("auto", "quadrature", SAMPLING, "laplace", "focei")
 _MOST_NODES_IN_ALL = 200_000
 _MOST_FOR_QUADRATURE = 3  # effects, by default
-_FEW_NODES, _FEW_POINTS = 8, 512  # what a large model starts with
+_FEW_NODES, _FEW_POINTS = 8, 256  # what a large model starts with
 _FEWEST_HELD = MOST_NODES + 1
 
 
@@ -47,7 +47,9 @@ def _over_effects(nodes: int | str | None, density: JointDensity, method: str) -
     if method == "quadrature" and not isinstance(nodes, int):
         nodes = usual_nodes(effects) or _FEWEST_HELD
     elif nodes is None and spec.is_large and spec.stepper.is_adaptive and 1 < effects <= _MOST_FOR_QUADRATURE:
-        return ImportanceSampling(_FEW_POINTS)
+        # A sample whose solves can be kept is solved only once or twice, and so can afford to be larger.
+        keeps_solves = ImportanceSampling(weak=0).has_cheap_hessians(density)
+        return ImportanceSampling(2 * _FEW_POINTS if keeps_solves else _FEW_POINTS)
     elif nodes is None and spec.is_large and effects == 1:
         nodes = _FEW_NODES
     elif nodes is None:

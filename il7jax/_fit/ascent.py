@@ -247,8 +247,14 @@ class Ascent:
         return self.evaluation.solves is not None and not needs_no_new_solves(self.problem.density, estimator.weak)
 
     def _extrapolation(self, x: Vector) -> float:
-        """How far `x` is from the last point at which the equations were solved, in typical sizes."""
-        return float(np.abs((x - self._solved.x)[self.active] / self.objective.space.typical).max())
+        """How far `x` is from the last point at which the equations were solved, in typical sizes.
+
+        With no weak direction, reweighing is exact in the random effects' means and spreads, so those do not count.
+        """
+        move, system = x - self._solved.x, self.problem.system
+        if self.evaluation.resolution.estimator.weak == 0:
+            move[[system.index[name] for name in (*system.random_effects, *system.population.spreads)]] = 0.0
+        return float(np.abs(move[self.active] / self.objective.space.typical).max())
 
     def _extrapolated(self, wanted: np.ndarray) -> tuple[Evaluation, Point]:
         now, x = self.evaluation, self.evaluation.x.copy()
@@ -277,7 +283,7 @@ class Ascent:
         if not gain > 0:
             self.restart(before)
         if not gain > (hoped - height) / 4:
-            self._reach, self._setbacks = reached / 2, self._setbacks + 1
+            self._reach, self._setbacks = max(reached, self._reach / 4) / 2, self._setbacks + 1
         elif gain > (hoped - height) * 3 / 4:
             self._reach = min(max(self._reach, 3 * reached), _LONGEST_REACH)
 

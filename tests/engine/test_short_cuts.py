@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,8 +13,13 @@ from support import SLOW
 
 import il7jax
 from il7jax import Output, Parameter
+from il7jax._estimators.interpolation import interpolated
 from il7jax._estimators.quadrature import Quadrature
+from il7jax._estimators.records import GaussianApproximation, Nodes
+from il7jax._estimators.rotations import to_principal_axes
+from il7jax._estimators.rules import gauss_hermite
 from il7jax._estimators.sampling import ImportanceSampling
+from il7jax._fit import first_point
 from il7jax._fit.approach import approach
 from il7jax._fit.driver import build_problem
 from il7jax._marginal.evaluate import Resolution, evaluate
@@ -123,7 +129,7 @@ DECAY = replace(
 @pytest.mark.parametrize(
     ("changes", "quick"),
     [
-        ({}, Quadrature(9, weak=0, solves=5)),
+        ({}, Quadrature(9, weak=0, solves=5, aligned=True)),
         (
             {"parameters": [replace(p, fixed=p.name == "floor") for p in DECAY.parameters]},
             ImportanceSampling(4096, weak=0),
@@ -167,3 +173,41 @@ def test_the_short_cuts_give_the_derivatives_of_the_plain_rule(changes, quick):
         assert way @ hessian @ way == pytest.approx(
             (ahead - 2 * here + behind) / 0.02**2, rel=1e-3 if quick.weak else 0.01
         )
+
+
+def test_a_grid_with_more_points_on_one_axis_interpolates_its_polynomials_exactly():
+    rule = interpolated(gauss_hermite(2, 9, False), [5, 4], 1.15)
+
+    def polynomial(t):
+        return (1 + t[:, 0] ** 4 - 2 * t[:, 0]) * (t[:, 1] ** 3 + 0.5)
+
+    found = rule.interpolation.weights @ polynomial(rule.interpolation.points)
+    np.testing.assert_allclose(found, polynomial(rule.points[:, 0]), atol=1e-8)
+
+
+def test_an_aligned_rule_has_its_first_axis_along_the_posteriors_widest():
+    root = np.linalg.cholesky([[[1.0, -0.45], [-0.45, 0.25]], [[0.01, 0.0], [0.0, 1.0]]])
+    with jax.enable_x64(True):
+        axes = root @ np.asarray(to_principal_axes(None, Nodes(GaussianApproximation(None, root, None), 0, 0), None))
+    covariance = root @ root.swapaxes(1, 2)
+    np.testing.assert_allclose(axes @ axes.swapaxes(1, 2), covariance, atol=1e-12)
+    np.testing.assert_allclose((axes**2).sum(1), np.linalg.eigvalsh(covariance)[:, ::-1])
+
+
+@SLOW
+def test_a_climb_on_a_small_sample_leads_to_the_maximum_that_quadrature_finds(monkeypatch):
+    truth = {"level": 3.0, "rate": 0.4, "floor": 0.5, "prop_y": 0.05, "sigma_level": 0.3, "sigma_rate": 0.3}
+    model, sizes = replace(DECAY, covariates=[]), []
+    cohort = il7jax.simulate(model, truth, design=line_table(30), seed=0)
+
+    def after_a_small_sample(problem, objective, first, final):
+        sizes.append(first.resolution.estimator.points)
+        return original(problem, objective, first, final)
+
+    original = first_point._after_a_small_sample
+    monkeypatch.setattr(first_point, "_after_a_small_sample", after_a_small_sample)
+    sampled, exact = (il7jax.fit(cohort, model, method=method) for method in ("sampling", "auto"))
+    assert sizes == [128] and sampled.converged and sampled.loglik == pytest.approx(exact.loglik, abs=0.05)
+    estimates, sds = exact.parameters["estimate"], exact.parameters["sd"]
+    assert (abs(sampled.parameters["estimate"] - estimates) < 0.05 * sds).all()
+    np.testing.assert_allclose(sampled.parameters["sd"], sds, rtol=0.03)

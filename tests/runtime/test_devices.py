@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from linear_gaussian import LINE, line_table
 from support import REFERENCE, ROOT, SLOW
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import il7jax
 from il7jax._fit.ascent import optimiser_step
@@ -124,6 +125,17 @@ names = [(task / "comm").read_text() for task in pathlib.Path("/proc/self/task")
 print(sum("XLAEigen" in name for name in names), __import__("threading").active_count())
 """
     assert in_a_new_process(script, IL7JAX_THREADS="1", OPENBLAS_NUM_THREADS="1") == "1 1"
+
+
+def test_a_fit_keeps_blas_to_one_thread_and_then_gives_the_users_setting_back():
+    def counts():
+        return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+    il7jax.fit(line_table(), LINE)
+    with threadpool_limits(2, "blas"):
+        before, during = counts(), set()
+        il7jax.fit(line_table(), LINE, progress=lambda _: during.update(counts()))
+        assert during == {1} and counts() == before
 
 
 def test_a_fit_that_was_saved_on_a_gpu_refits_without_one(tmp_path, monkeypatch):

@@ -16,9 +16,11 @@ from support import ROOT, SLOW
 import il7jax
 from il7jax import InputError
 from il7jax._fit.batch import packing
+from il7jax._fit.batch.bending import Bend
 from il7jax._runtime import kernels
 from il7jax._runtime.devices import Devices
 from il7jax._studies import refit_many as module
+from il7jax._studies import refits
 from il7jax._studies.bootstrap import resample
 
 FAILS, ON_A_BOUND = 1, 2
@@ -181,3 +183,16 @@ def test_the_self_test_fails_on_a_wrong_number(cli, cycle_fit, monkeypatch):
     monkeypatch.setattr("il7jax._selftest.selftest._speed", lambda *_: {})
     ran = cli("selftest", "--device", "cpu")
     assert ran.status == 1 and "1 CHECK(S) FAILED" in ran.out and "Failed: A batch" in ran.err
+
+
+def test_a_refit_whose_bent_coordinates_fold_goes_straight_on_in_a_batch(line_fit, monkeypatch):
+    expected = il7jax.bootstrap(line_fit, replicates=6).replicates[list(TRUTH)]
+    # At a loose tolerance the bent steps stop short of the maximum, as they do at a fold.
+    climb = refits._climb
+    monkeypatch.setattr(refits, "_climb", lambda *given: climb(*given)._replace(tolerance=0.05))
+    straight_on = refits._straight_on
+    monkeypatch.setattr(refits, "_straight_on", lambda *given: straight_on(*given)._replace(tolerance=1e-5))
+    monkeypatch.setattr(Bend, "folds_near", lambda bend, v: True)
+    monkeypatch.setattr(refits, "maximize", lambda *given, **options: pytest.fail("a refit left its batch"))
+    found = il7jax.bootstrap(line_fit, replicates=6).replicates[list(TRUTH)]
+    assert ((found - expected).abs() <= 0.02 * line_fit.parameters["sd"]).all(axis=None)

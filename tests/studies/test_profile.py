@@ -10,6 +10,8 @@ from support import EXPECTED, LONG, REFERENCE, SLOW
 
 import il7jax
 from il7jax._runtime.kernels import compilations
+from il7jax._studies import refits
+from il7jax._studies.profile.fineness import Fineness, finest
 
 CUT = chi2.ppf(0.95, 1) / 2
 
@@ -45,6 +47,42 @@ def test_points_between_confirmed_ones_agree_with_full_fits(cycle_fit):
         assert row["penalized_loglik"] == pytest.approx(full.penalized_loglik, abs=2e-3)
         assert row["loglik"] == pytest.approx(full.loglik, abs=2e-2)
         assert row["lcva"] == pytest.approx(full.lcva, abs=5e-4)
+
+
+def test_points_take_the_finer_rule_that_a_confirmed_neighbour_needed(table, line_fit, monkeypatch):
+    def more_nodes_at_the_top_end(ascent, accuracy):
+        now = ascent.evaluation.resolution
+        finer = now._replace(estimator=dataclasses.replace(now.estimator, nodes=12))
+        return finer if ascent.problem.system.natural(ascent.evaluation.x)["slope"] > 0.89 and now != finer else None
+
+    def climb_together(climbs, resolution):
+        used.extend([resolution.estimator.nodes] * len(climbs))
+        return original(climbs, resolution)
+
+    used, original = [], refits.climb_together
+    monkeypatch.setattr("il7jax._fit.maximize._next_resolution", more_nodes_at_the_top_end)
+    monkeypatch.setattr(refits, "climb_together", climb_together)
+    found = il7jax.profile(line_fit, over={"slope": np.linspace(0.2, 0.9, 15)})
+    assert set(used) == {12} and found.table["confirmed"].sum() <= 3
+    exact = [ClosedForm(table).fit(slope=value)[1] for value in found.table["slope"]]
+    np.testing.assert_allclose(found.table["loglik"], exact, atol=2e-3)
+
+
+def test_the_finest_of_several_rules_is_as_fine_as_each():
+    assert finest([None, None]) is None
+    assert finest([Fineness(18, 4, 0), None, Fineness(12, 5, 1)]) == (18, 5, 1)
+    assert finest([Fineness(8, 0, 0), Fineness(12, 5, -1)]) == (12, 0, 0)
+
+
+@LONG
+def test_unconfirmed_points_have_the_right_likelihood_where_the_posteriors_are_curved():
+    """Above nu = 0.2, nodes that are placed even a little off the modes put L out by up to 0.2."""
+    cohort = il7jax.read(REFERENCE / "feedback.csv")
+    found = il7jax.profile(cohort, "cycle-feedback", over={"nu": np.linspace(0, 0.24, 25)})
+    assert found.table["confirmed"].sum() < 10
+    for _, row in found.table.iloc[[1, 19, 21, 23]].iterrows():
+        full = il7jax.fit(cohort, "cycle-feedback", fix={"nu": row["nu"]})
+        assert row["penalized_loglik"] == pytest.approx(full.penalized_loglik, abs=0.01)
 
 
 @pytest.mark.parametrize("name", ["window", pytest.param("dose_power", marks=SLOW), pytest.param("nu", marks=LONG)])
