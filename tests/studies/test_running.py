@@ -20,6 +20,7 @@ import il7jax
 from il7jax import InputError
 from il7jax._studies import bootstrap
 from il7jax._studies.running import journal, progress
+from il7jax._studies.running.cluster import completed
 
 REPLICATES = 1000  # enough for many batches
 
@@ -72,6 +73,31 @@ def test_a_cluster_that_loses_a_worker_gives_the_serial_table(table, serial, tmp
         assert finished(tmp_path) < REPLICATES
         pd.testing.assert_frame_equal(run.result().replicates, serial.replicates, check_exact=True)
         pd.testing.assert_frame_equal(run.result().table, serial.table, check_exact=True)
+
+
+def test_a_new_worker_does_not_repeat_the_work_that_a_lost_one_delivered(tmp_path):
+    """Otherwise workers that each live for a limited time would spend all of it on that, and the run never end."""
+    distributed = pytest.importorskip("distributed")
+
+    def task(log, jobs):
+        time.sleep(0.05)
+        with open(log, "a") as file:
+            file.writelines(f"{number}\n" for (number,) in jobs)
+        return [{"number": number} for (number,) in jobs]
+
+    options = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "dashboard_address": None}
+    private = {"host": "127.0.0.1", "protocol": "tcp://", "worker_dashboard_address": "127.0.0.1:0"}
+    private["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(**options, **private) as workers, distributed.Client(workers) as client:
+        groups = completed(client, task, tmp_path / "log", {str(number): [number] for number in range(30)}, 1)
+        delivered = [key for _ in range(15) for key in next(groups)]
+        workers.scale(0)
+        while client.nthreads():
+            time.sleep(0.01)
+        workers.scale(1)
+        assert sorted([*delivered, *(key for group in groups for key in group)], key=int) == list(map(str, range(30)))
+    runs = (tmp_path / "log").read_text().split()
+    assert [runs.count(key) for key in delivered] == [1] * 15
 
 
 @SLOW

@@ -80,8 +80,13 @@ def completed(
     groups = (names[first : first + size] for first in range(0, len(names), size))
     keys = {client.submit(_work, task, packed, ours, [jobs[key] for key in own], pure=False): own for own in groups}
     try:
-        for future in as_completed(keys, loop=client.loop):
-            yield dict(zip(keys[future], future.result(), strict=True))
+        # Each result is fetched as it comes, so that one which is lost with its worker holds up no other.
+        for future, records in as_completed(list(keys), loop=client.loop, with_results=True):
+            if isinstance(records, BaseException):
+                raise records
+            # Dask computes a result again whenever its worker is lost, for as long as a future holds it.
+            future.release()
+            yield dict(zip(keys.pop(future), records, strict=True))
     except (KilledWorker, FutureCancelledError) as error:
         raise InputError(
             f"The cluster gave up a refit: {error} Check that its scheduler is running and that its workers have "
