@@ -136,10 +136,14 @@ def test_a_patient_of_weight_zero_is_not_solved(line_fit, monkeypatch):
 
 @SLOW
 def test_a_rule_that_is_too_rough_for_a_refit_is_refined(cycle_fit, cohort, alone):
-    """A short fade among the visits is crossed in one or two of the base fit's steps."""
-    change = {"fix": {"mu_q_plateau_end": 30.0, "mu_q_fall": 40.0}}
-    found, separate = il7jax.refit_many(cycle_fit, [{}, change]).table, cycle_fit.refit(**change)
-    assert found["loglik"].tolist() == pytest.approx([cycle_fit.loglik, separate.loglik], abs=0.02) and len(alone) == 1
+    """A short fade among the visits is crossed in one or two of the base fit's steps.
+
+    That puts L out by 0.01 at the fitted effect, which the batch corrects, and by 1.6 at a strong one.
+    """
+    fade = {"mu_q_plateau_end": 30.0, "mu_q_fall": 40.0}
+    changes = [{}, {"fix": fade}, {"fix": fade | {"beta_mu_q": -0.5}}]
+    found, separate = il7jax.refit_many(cycle_fit, changes).table, [cycle_fit.refit(**change) for change in changes]
+    assert found["loglik"].tolist() == pytest.approx([fit.loglik for fit in separate], abs=0.02) and len(alone) == 1
 
 
 @pytest.mark.parametrize(
