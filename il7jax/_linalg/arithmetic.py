@@ -1,57 +1,18 @@
-"""Factorisations of small matrices inside compiled code.
-
-On a CPU they call LAPACK. On a GPU, a library call inside a loop makes the card wait for the host at every iteration,
-so there the factorisations are written out in plain array operations.
-"""
+"""Factorisations that are written out in plain array operations, and call no library."""
 
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 Square = Float[Array, "size size"]
-written_out = jax.make_user_context(False)
-"""Code that is traced under `with written_out(True)` calls no library."""
 _SWEEPS = 10  # Jacobi's method converges quadratically, after about log₂(size) sweeps
 
 
-def cholesky(matrices: Float[Array, "*batch size size"]) -> Float[Array, "*batch size size"]:
-    """The lower triangular L of A = L Lᵀ. It holds a NaN if A is not positive definite."""
-    if written_out.value:
-        return jnp.vectorize(_cholesky, signature="(n,n)->(n,n)")(matrices)
-    return jnp.linalg.cholesky(matrices)
-
-
-def eigh(matrix: Square) -> tuple[Float[Array, " size"], Square]:
-    """A symmetric matrix's eigenvalues in rising order, and its eigenvectors as columns."""
-    return _jacobi(matrix) if written_out.value else jnp.linalg.eigh(matrix)
-
-
-def solve(matrix: Square, right: Float[Array, "size ..."]) -> Float[Array, "size ..."]:
-    if written_out.value:
-        return _eliminate(matrix, right.reshape(len(matrix), -1))[0].reshape(right.shape)
-    return jnp.linalg.solve(matrix, right)
-
-
-def inverse(matrices: Float[Array, "*batch size size"]) -> Float[Array, "*batch size size"]:
-    if written_out.value:
-        return jnp.vectorize(lambda matrix: solve(matrix, jnp.eye(len(matrix))), signature="(n,n)->(n,n)")(matrices)
-    return jnp.linalg.inv(matrices)
-
-
-def determinant(matrix: Square) -> Any:
-    return _eliminate(matrix, matrix[:, :0])[1] if written_out.value else jnp.linalg.det(matrix)
-
-
-def log_abs_determinant(matrix: Square) -> Any:
-    return jnp.log(jnp.abs(determinant(matrix))) if written_out.value else jnp.linalg.slogdet(matrix)[1]
-
-
-def _cholesky(matrix: Square) -> Square:
+def cholesky(matrix: Square) -> Square:
     """Build L column by column. Each is the remaining matrix's next column, over the root of its diagonal entry."""
     rest, columns = (matrix + matrix.T) / 2, []
     for j in range(len(matrix)):
@@ -60,7 +21,7 @@ def _cholesky(matrix: Square) -> Square:
     return jnp.stack(columns, 1)
 
 
-def _eliminate(matrix: Square, right: Float[Array, "size columns"]) -> tuple[Float[Array, "size columns"], Any]:
+def eliminate(matrix: Square, right: Float[Array, "size columns"]) -> tuple[Float[Array, "size columns"], Any]:
     """A⁻¹ B and det A, by Gauss-Jordan elimination with partial pivoting."""
     size = len(matrix)
     table, product, rows = jnp.concatenate([matrix, right], 1), jnp.ones(()), np.arange(size)[:, None]
@@ -74,7 +35,7 @@ def _eliminate(matrix: Square, right: Float[Array, "size columns"]) -> tuple[Flo
     return table[:, size:], product
 
 
-def _jacobi(matrix: Square) -> tuple[Float[Array, " size"], Square]:
+def eigh(matrix: Square) -> tuple[Float[Array, " size"], Square]:
     """Jacobi's eigenvalue method, which rotates pairs of axes until nothing is left off the diagonal.
 
     Pairs that have no axis in common are rotated at the same time.
