@@ -12,7 +12,8 @@ from scipy.optimize import brentq, minimize_scalar
 
 from il7jax._fit.derived import Z95
 from il7jax._studies.profile.axis import Axis, kinks
-from il7jax._studies.profile.sweep import NOISE, Held, ProfilePoint, Sweep
+from il7jax._studies.profile.point import Held, ProfilePoint
+from il7jax._studies.profile.sweep import NOISE, Sweep
 
 DROP = Z95**2 / 2
 _MOST_STEPS_OUT = 10

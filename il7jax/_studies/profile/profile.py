@@ -20,9 +20,10 @@ from il7jax._model.model import Model
 from il7jax._studies.baseline import Posed, fit_baseline
 from il7jax._studies.profile.axis import Axis, axis_of
 from il7jax._studies.profile.line import DROP, Line
+from il7jax._studies.profile.point import Held, ProfilePoint
 from il7jax._studies.profile.region import JOINT_DROP, region_of
 from il7jax._studies.profile.result import Profile
-from il7jax._studies.profile.sweep import NOISE, Held, ProfilePoint, Sweep
+from il7jax._studies.profile.sweep import NOISE, Sweep
 from il7jax._studies.running.runner import Running
 from il7jax._studies.study import failures
 
