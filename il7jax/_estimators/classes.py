@@ -80,6 +80,9 @@ class Mixed(Estimator):
     def without_interpolation(self) -> Estimator:
         return Mixed(self.inner.without_interpolation())
 
+    def with_finer_grid(self, density: JointDensity) -> Estimator:
+        return Mixed(self.inner.with_finer_grid(density))
+
 
 def _classes(density: JointDensity) -> Classes:
     assert density.system.classes is not None

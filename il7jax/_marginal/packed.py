@@ -34,6 +34,7 @@ _TRIAL_PATIENTS = 4
 _MOST_ADAPTIVE_LANES = 16  # on a CPU; each lane waits for the one that takes the most steps
 _FEW_LANES, _MOST_WAITING = 2, 2.5  # with many nodes, few lanes suffice to fill a processor's vector registers
 _MATRIX_LANES = 4  # a large matrix fills them by itself
+_SUBSTEP_LANES = 16  # with more, a nonlinear model's Hessian outgrows the processor's cache
 
 
 def solver_tolerance(level: int) -> np.float64:
@@ -181,8 +182,10 @@ class PackedCohort:
             effects = len(self.system.random_effects)
             narrow = (effects > 1 and self.spec.is_large) or (effects > 2 and self._waiting(grid) > _MOST_WAITING)
             lanes = min(lanes, _FEW_LANES if narrow else _MOST_ADAPTIVE_LANES)
-        elif self.devices.on_cpu and isinstance(self.spec.stepper, Tabulated) and self.spec.is_large:
+        elif self.devices.on_cpu and isinstance(self.spec.stepper, Tabulated) and self.spec.stepper.is_dense:
             lanes = min(lanes, _MATRIX_LANES)
+        elif self.devices.on_cpu and self.spec.needs_substeps:
+            lanes = min(lanes, _SUBSTEP_LANES)
         return BatchLayout(lengths, lanes, len(self.devices.members))
 
     def _waiting(self, grid: Grid) -> float:

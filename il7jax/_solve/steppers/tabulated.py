@@ -36,6 +36,11 @@ class Tabulated(Stepper):
     def is_adaptive(self) -> bool:
         return False
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether the matrices are whole arrays, and not a number for each entry that may not be zero."""
+        return isinstance(self.algebra, Stacked)
+
     def init(self, y: Scalars, field: Function) -> Table:
         return tabulate(self.algebra, field, y)
 
