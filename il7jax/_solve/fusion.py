@@ -1,11 +1,9 @@
-"""Ways to shape the code that XLA makes. They change no value."""
+"""A way to shape the code that XLA makes. It changes no value."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 
 Tree = TypeVar("Tree")
 
@@ -26,23 +24,3 @@ def stored(values: Tree) -> Tree:
 @stored.defjvp
 def _stored_jvp(primals: tuple, tangents: tuple) -> tuple:
     return stored(*primals), stored(*tangents)
-
-
-def differentiated_as(function: Callable, equal: Callable) -> Callable:
-    """Return `function`, but with the derivatives of `equal`, which computes the same result another way.
-
-    Neither function may close over tracers.
-    """
-
-    def rule(primals: tuple, tangents: tuple) -> tuple:
-        leaves, layout = jax.tree.flatten(primals)
-        moves = {place: way for place, way in enumerate(jax.tree.leaves(tangents)) if not isinstance(way, SymbolicZero)}
-
-        def of_moved(moved: dict[int, Any]) -> Any:
-            return equal(*jax.tree.unflatten(layout, [moved.get(place, leaf) for place, leaf in enumerate(leaves)]))
-
-        return jax.jvp(of_moved, ({place: leaves[place] for place in moves},), (moves,))
-
-    combined = jax.custom_jvp(function)
-    combined.defjvp(rule, symbolic_zeros=True)
-    return combined

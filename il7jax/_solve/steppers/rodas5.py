@@ -7,18 +7,16 @@ With J = ∂f/∂y and ḟ = ∂f/∂t at the step's start, each of its eight st
 The last stage's argument is the solution of fourth order, and adding that stage gives the one of fifth order.
 """
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from il7jax._model.system import Scalars
-from il7jax._solve.fusion import differentiated_as
+from il7jax._solve.fusion import stored
 from il7jax._solve.sparse import factorise, solve_factored, sparse_jacobian
 from il7jax._solve.steppers.contract import Field
 from il7jax._solve.steppers.control import Attempt, Controlled, combination
@@ -84,57 +82,18 @@ class Rodas5(Controlled):
         return ()
 
     def attempt(self, field: Field, t: Any, h: Any, y: Scalars, slope: Scalars) -> Attempt:
-        """The stages are written out for the values, which is 1.5 times as fast as a loop.
-
-        The derivatives come from the loop, because those of the written-out stages would take too long to compile.
-        """
-        step = differentiated_as(partial(self._step, _written_out), partial(self._step, _in_a_loop))
-        after, errors, least_pivot = step(field, t, h, y)
-        # The pivots tend to 1 as h shrinks. A small one costs digits, or means growth that a long step would damp.
-        return Attempt(after, (), errors, least_pivot > _LEAST_PIVOT)
-
-    def _step(self, run: Callable, field: Field, t: Any, h: Any, y: Scalars) -> tuple[Scalars, Scalars, Any]:
         _, jacobian = sparse_jacobian(lambda y: field(t, y), y, self.pattern)
         drift = jax.jvp(lambda t: field(t, y), (t,), (h * h,))[1] if self.timed else ()
         matrix = {place: -_GAMMA * h * entry for place, entry in jacobian.items()}
         factors = factorise(matrix | {(i, i): 1 + matrix.get((i, i), 0.0) for i in range(len(y))})
-
-        def take_stage(stage: _Stage, earlier: Sequence[Scalars]) -> tuple[Scalars, Scalars]:
-            """Return the states at which this stage evaluates the field, and the stage's k."""
-            point = combination((1.0, *stage.a), [y, *earlier])
+        ks: list[Scalars] = []
+        for stage in _STAGES:
+            point = combination((1.0, *stage.a), [y, *ks])
             slope = field(t + stage.time * h, point)
-            known = list(combination((_GAMMA * h, *(_GAMMA * c for c in stage.c)), [slope, *earlier]))
+            known = list(combination((_GAMMA * h, *(_GAMMA * c for c in stage.c)), [slope, *ks]))
             for state in self.timed:
                 known[state] += _GAMMA * stage.d * drift[state]
-            return point, solve_factored(factors, tuple(known))
-
-        point, last = run(take_stage, y)
+            ks.append(stored(solve_factored(factors, tuple(known))))
         least_pivot = reduce(jnp.minimum, [lax.stop_gradient(factors.entries[i, i]) for i in range(len(y))])
-        return combination((1.0, 1.0), [point, last]), last, least_pivot
-
-
-def _written_out(take_stage: Callable, y: Scalars) -> tuple[Scalars, Scalars]:
-    """Take the stages one by one, with no compiled loop. Return what `take_stage` gives for the last."""
-    earlier: list[Scalars] = []
-    for stage in _STAGES:
-        point, k = take_stage(stage, earlier)
-        earlier.append(k)
-    return point, k
-
-
-def _in_a_loop(take_stage: Callable, y: Scalars) -> tuple[Scalars, Scalars]:
-    """`_written_out` as a `lax.scan`, which keeps the latest seven k in a queue that starts full of zeros."""
-    length = len(_STAGES) - 1
-
-    def padded(weights: tuple) -> tuple:
-        return (0.0,) * (length - len(weights)) + weights
-
-    def turn(carry: tuple, stage: _Stage) -> tuple[tuple, None]:
-        _, queue = carry
-        point, k = take_stage(stage, queue)
-        return (point, (*queue[1:], k)), None
-
-    stages = [stage._replace(a=padded(stage.a), c=padded(stage.c)) for stage in _STAGES]
-    zeros = (0.0 * y[0],) * len(y)
-    (point, queue), _ = lax.scan(turn, (y, (zeros,) * length), jax.tree.map(lambda *each: np.array(each), *stages))
-    return point, queue[-1]
+        # The pivots tend to 1 as h shrinks. A small one costs digits, or means growth that a long step would damp.
+        return Attempt(combination((1.0, 1.0), [point, ks[-1]]), (), ks[-1], least_pivot > _LEAST_PIVOT)
