@@ -18,6 +18,7 @@ from il7jax._runtime import cache as disk
 from il7jax._runtime.activity import COMPILING, doing, interruptible
 from il7jax._runtime.devices import Devices, host, thread_count
 from il7jax._runtime.fingerprint import fingerprint
+from il7jax._runtime.whole_loops import compile_with_whole_loops
 
 compilations: Counter[str] = Counter()
 """How often this process has compiled each function."""
@@ -105,7 +106,8 @@ class Kernel:
             with jax.default_device(host().members[0]):
                 with _tracing:
                     traced = self.jitted().trace(*arguments)
-                compiled = traced.lower().compile(options)
+                lowered, one_cpu = traced.lower(), self._devices.on_cpu and len(members) == 1
+                compiled = compile_with_whole_loops(lowered, options) if one_cpu else lowered.compile(options)
             compilations[self._function.__name__] += 1
             # Code that holds a host callback, as a stock diffrax solver's does, cannot be stored.
             with suppress(Exception):

@@ -18,7 +18,7 @@ from il7jax._fit.batch.iteration import BatchSpec, Iterate, Refit, Shared, advan
 from il7jax._fit.batch.packing import Job, Seated, Shape
 from il7jax._fit.problem import Problem
 from il7jax._marginal.accuracy import cohort_size
-from il7jax._marginal.evaluate import Resolution, placed_rule, repays_tuning
+from il7jax._marginal.evaluate import Resolution, placed_rule
 from il7jax._marginal.packed import Rows, Vector, solver_tolerance
 from il7jax._optimize.state import Goal, Method, SearchState, Status, init, no_curvature
 from il7jax._runtime.kernels import Kernel, kernel
@@ -85,8 +85,7 @@ class Batch:
             iterates.append(Iterate(goal, search, member.evaluated(spec), answered))
         idle = iterates[0]._replace(search=iterates[0].search._replace(status=np.int64(Status.STALLED)))
         batch = *self._refits(), packing.stacked(self._dealt(iterates), idle, self._most)
-        tuned = repays_tuning(spec.integrator, spec.density)
-        return kernel(advance, spec, self._devices, tuned), self._shared(estimator.rough_modes), batch
+        return kernel(advance, spec, self._devices, tuned=False), self._shared(estimator.rough_modes), batch
 
     def climb(self, climbs: Sequence[Climb], stop: threading.Event) -> list[Summit]:
         """Run the climbs, in compiled calls of about two seconds each. The results do not depend on that split."""
