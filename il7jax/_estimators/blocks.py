@@ -29,6 +29,8 @@ class Placing(NamedTuple):
             underflow.
         loose: for reweighed nodes, the orthonormal directions in which a node's parameter values still move with x (see
             `reweighing`). It is None for other nodes.
+        slides: for reweighed nodes, how those values move with a step in each direction that the solve is
+            differentiated in: first the parameters without a random effect, and then the `loose` directions.
         rotation: an orthogonal matrix for each lane, by which the rule's points are rotated.
     """
 
@@ -36,6 +38,7 @@ class Placing(NamedTuple):
     lanes: Any
     peak: Float[Array, " lanes"]
     loose: Float[Array, "directions effects"] | None = None
+    slides: Float[Array, "lanes effects directions"] | None = None
     rotation: Float[Array, "lanes effects effects"] | None = None
 
 
@@ -94,12 +97,12 @@ def _statistics_at(density: JointDensity, x: Any, placing: Placing, patients: Pa
         roots = roots @ placing.rotation
 
     def statistics(step: Any, point: Any, *square: Any) -> Any:
-        def one(centre: Any, root: Any, patient: Patient) -> Any:
+        def one(centre: Any, root: Any, slides: Any, patient: Patient) -> Any:
             individual = density.folded(density.system.individual(x, centre + (root * point).sum(1)), patient.rows)
-            if placing.loose is not None and len(placing.loose):
-                individual = taylor.shifted(individual, random, (step[len(indices) :, None] * placing.loose).sum(0))
+            if slides is not None and len(step):
+                individual = taylor.shifted(individual, random, (slides * step).sum(1))
             return of_a_patient(taylor.shifted(individual, indices, step), patient, *square)
 
-        return jax.vmap(one, (0, 0, LANES))(centres, roots, patients)
+        return jax.vmap(one, (0, 0, 0, LANES))(centres, roots, placing.slides, patients)
 
     return statistics

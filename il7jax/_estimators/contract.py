@@ -76,6 +76,10 @@ class Estimator(ABC):
         """The estimator whose rule is used while the nodes are adapted."""
         return self.without_interpolation()
 
+    def for_first_steps(self, density: JointDensity) -> "Estimator":
+        """A cheaper estimator to climb with after the linearised steps, or this one if that would not pay."""
+        return self
+
     def quicker(self, density: JointDensity, weak: int | None) -> "Estimator":
         """This estimator with the short cuts that suit the model, such as reweighing and interpolation.
 

@@ -7,11 +7,17 @@ That fails in a *weak* direction of z, where the posteriors are about as wide as
 difference, and on a bound L has no inverse. So z moves in the other directions W alone, and φ is kept only along
 U = L₀ W. The few directions of φ that are left do need derivatives of the solve.
 
-    z = z₀ + W (Uᵀ L W)⁻¹ Uᵀ (μ₀ + L₀ z₀ - μ - L z₀)
+    z = z₀ + W (Uᵀ L W)⁻¹ Uᵀ (μ₀ + L₀ z₀ + D (s - s₀) - μ - L z₀)
+
+So do the parameters s that have no random effect. A step in one of those, or in a weak direction, moves each posterior,
+and nodes that stayed behind would soon have very unequal weights. So φ *slides* along with the posterior, by D for a
+step in s, and each patient's U is tilted to match. That costs nothing, since it changes only the directions in which
+the solve is differentiated. They come from `Nodes.drift`, and any drift gives a valid change of variable.
 """
 
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +27,7 @@ from il7jax import _linalg as linalg
 from il7jax._density.joint import JointDensity
 from il7jax._estimators import taylor
 from il7jax._estimators.blocks import Placing
-from il7jax._estimators.records import Nodes
+from il7jax._estimators.records import GaussianApproximation, Nodes
 from il7jax._model.population import Population
 from il7jax._solve.walk import Patient
 
@@ -60,29 +66,54 @@ def strong_directions(population: Population, roots: Roots, weak: int, xp: Any =
     return eigh(_mean_covariance(population, roots))[1][:, : effects - weak] if weak else xp.eye(effects)
 
 
+class _Lane(NamedTuple):
+    """One patient's reweighed nodes.
+
+    Attributes:
+        tilt: what to subtract from the shared U, so that it is orthogonal to the slides along the weak directions.
+        sliding: D, with a column for each of `_without_effects`.
+    """
+
+    posterior: GaussianApproximation
+    rows: Any
+    tilt: Float[Any, "effects strong"] | None
+    sliding: Float[Any, "effects others"]
+
+
 def keeping_individuals(density: JointDensity, x: Any, nodes: Nodes, patients: Patient, weak: int = 0) -> Placing:
     """The `Placing` of reweighed nodes, which keep the values φ that they had when they were adapted."""
     strong = strong_directions(density.system.population, nodes.posterior.root, weak)
-    kept = density.system.factor(nodes.adapted_at) @ strong
+    factor, others = density.system.factor(nodes.adapted_at), _without_effects(density)
+    kept = factor @ strong
     kept /= jnp.linalg.norm(kept, axis=0)
     loose = linalg.eigh(kept @ kept.T)[1][:, :weak].T if weak else jnp.zeros((0, len(strong)))
-    first_rows = jnp.moveaxis(patients.rows[:1, :1], -1, 0)
+    # Both kinds of slide are scaled so that `loose` reads off the step in the weak directions, and nothing else.
+    response = factor @ nodes.drift
+    with_weak = loose.T + (jnp.eye(len(factor)) - loose.T @ loose) @ response[..., np.array(density.random)] @ loose.T
+    sliding = (jnp.eye(len(factor)) - with_weak @ loose) @ response[..., np.array(others, int)]
+    tilt = loose.T @ with_weak.swapaxes(1, 2) @ kept if weak else None
+    lanes = _Lane(nodes.posterior, jnp.moveaxis(patients.rows[:1, :1], -1, 0), tilt, sliding)
+    solved = np.array([others.index(index) for index in density.solved(random_effects_move=False)], int)
+    slides = jnp.concatenate([sliding[..., solved], with_weak], -1)
     locate = partial(_locate, density, x, nodes.adapted_at, strong, kept)
-    return Placing(locate, (nodes.posterior, first_rows), nodes.posterior.peak, loose)
+    return Placing(locate, lanes, nodes.posterior.peak, loose, slides)
 
 
-def _locate(density: JointDensity, x: Any, adapted_at: Any, strong: Any, kept: Any, step: Any, lane: tuple) -> tuple:
-    (posterior, rows), system = lane, density.system
+def _without_effects(density: JointDensity) -> list[int]:
+    """The indices of the parameters s, which enter the solve and have no random effect. Some may not be active."""
+    return replace(density, active=tuple(range(len(density.system.names)))).solved(random_effects_move=False)
+
+
+def _locate(density: JointDensity, x: Any, adapted_at: Any, strong: Any, kept: Any, step: Any, lane: _Lane) -> tuple:
+    (posterior, rows, tilt, sliding), system = lane, density.system
+    kept = kept if tilt is None else kept - tilt
     moved = taylor.shifted(tuple(x), density.active, step)
-
-    def means(values: Any) -> Any:
-        folded = density.folded(tuple(values), rows)
-        return jnp.stack([folded[index] for index in density.random])
-
+    change = jnp.stack(density.folded(moved, rows)) - jnp.stack(density.folded(tuple(adapted_at), rows))
+    gap = (sliding * change[np.array(_without_effects(density), int)]).sum(1) - change[np.array(density.random)]
     factor = system.factor(moved)
     inverse = strong @ linalg.solve(kept.T @ factor @ strong, kept.T)
     stretch = jnp.eye(len(factor)) + inverse @ (system.factor(adapted_at) - factor)
-    centre = (stretch * posterior.mode).sum(1) + (inverse * (means(adapted_at) - means(moved))).sum(1)
+    centre = (stretch * posterior.mode).sum(1) + (inverse * gap).sum(1)
     log_volume = linalg.log_abs_determinant(stretch) + jnp.log(jnp.diag(posterior.root)).sum()
     return centre, (stretch[:, :, None] * posterior.root).sum(1), log_volume
 

@@ -34,7 +34,7 @@ from il7jax._runtime.kernels import plain_kernel
 
 _STALE, _EXTRAPOLATED = "stale", "extrapolated"
 # How far from its solves a fit may end, as a squared distance in sds for each parameter. A sample's own error is larger
-# than a rule's, so it may end further away, unless it has a weak direction, along which its polynomials are poor.
+# than a rule's, so it may end further away.
 _MOST_EXTRAPOLATED, _MOST_FOR_A_SAMPLE = 3e-4, 0.15
 _FIRST_REACH, _LONGEST_REACH = 0.2, 0.5  # how far an extrapolation may go, in typical sizes
 _ADAPTING_NOISE = 0.05  # how much L may change merely because the nodes are adapted again
@@ -201,7 +201,7 @@ class Ascent:
         state = init(self.evaluation.x[self.active], goal, self.curvature, len(self.path))
         state, self._damping = state._replace(damping=np.maximum(state.damping, self._damping)), 0.0
         given = host().put((self.objective.space, goal), split=False)
-        trial, point, was_held = self.evaluation, self.point, False
+        trial, point = self.evaluation, self.point
         while True:
             state, flags = compiled(*given, state, point)
             status, purpose, hold, adopted, stepped, refused, method = np.asarray(flags).tolist()
@@ -227,15 +227,13 @@ class Ascent:
                 self._damping = float(np.asarray(state.damping))
                 return _STALE if trial.solved_at is None else _EXTRAPOLATED
             # Hold reweighed nodes sooner than others: adapting is their main cost, and they stay accurate for longer.
-            hold = hold or (estimator.weak is not None and self.rdm < NEAR * self.size)
+            if not hold and estimator.weak is not None and self.rdm < NEAR * self.size:
+                hold, state = True, state._replace(request=state.request._replace(hold=np.True_))
             if self._extrapolates and purpose != Purpose.HESSIAN:
                 trial, point = self._extrapolated(np.asarray(state.request.x))
                 continue
             if purpose != Purpose.HESSIAN:
-                wanted = np.asarray(state.request.x)
-                # The optimiser may ask for a point again with the nodes held, unaware that they were held already.
-                if not (was_held and hold and np.array_equal(wanted, trial.x[self.active])):
-                    trial, was_held = self._evaluate(wanted, order, bool(hold)), bool(hold)
+                trial = self._evaluate(np.asarray(state.request.x), order, bool(hold))
             elif (trial := self.evaluation).patients.hessians is None:
                 trial = self._with_hessians(trial)
             point = self._point(trial)
@@ -301,7 +299,7 @@ class Ascent:
             return False
         step = (now.x - now.solved_at)[self.active]
         estimator = now.resolution.estimator
-        most = _MOST_FOR_A_SAMPLE if estimator.points and not estimator.weak else _MOST_EXTRAPOLATED
+        most = _MOST_FOR_A_SAMPLE if estimator.points else _MOST_EXTRAPOLATED
         return not abs(step @ self.point.hessian @ step) <= most * len(step)
 
     def _has_gone_stale(self) -> bool:

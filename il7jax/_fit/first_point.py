@@ -1,14 +1,12 @@
 """The first evaluation of a maximisation: where it is, and which short cuts it takes."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from il7jax._estimators.reweighing import needs_no_new_solves, weak_directions
-from il7jax._estimators.sampling import ImportanceSampling
+from il7jax._estimators.reweighing import weak_directions
 from il7jax._fit.approach import Approach, best_approach
 from il7jax._fit.ascent import LEAVE_ROUGH, Ascent, evaluate_roughly, order_for_steps, point_at
 from il7jax._fit.objective import Objective, weighted
@@ -21,7 +19,6 @@ from il7jax._marginal.peaks import find_peaks
 
 _MANY_EFFECTS = 3
 _TRIAL_ROUNDS, _STEPS_IN_A_ROUND = 4, 6
-_SMALLER, _SMALL_SAMPLE_RDM = 8, 0.3
 _LOOSE_TOLERANCE, _FOR_A_SAMPLE = -2, -3  # solver levels
 
 
@@ -68,24 +65,33 @@ def first_point(
 
 
 def _after_trial_steps(problem: Problem, objective: Objective, first: FirstPoint, to_beat: float) -> FirstPoint:
-    """Where cheap steps on the true likelihood lead, evaluated at the resolution that the fit will end with.
-
-    They go on in rounds until they are near a maximum, or gain too slowly to reach the height `to_beat`.
-    """
+    """Where cheap steps on the true likelihood lead from a start that linearised steps have not improved."""
     if not _has_likelihood(objective, first.evaluation):
         return first
     now, final = first.evaluation, first.final or first.evaluation.resolution
     rough = final._replace(estimator=final.estimator.for_adapting()) if first.final is None else now.resolution
-    ascent = Ascent(problem, objective, _evaluated(problem, objective, now.x, rough, now))
-    if not np.isfinite(ascent.point.value):
+    start = _evaluated(problem, objective, now.x, rough, now)
+    if not _has_likelihood(objective, start):
         return first
-    for rounds_left in reversed(range(_TRIAL_ROUNDS)):
+    return FirstPoint(_after_cheap_steps(problem, objective, start, final, to_beat))
+
+
+def _after_cheap_steps(
+    problem: Problem, objective: Objective, start: Evaluation, final: Resolution, to_beat: float = np.inf
+) -> Evaluation:
+    """Climb at the rough resolution of `start`, and evaluate the end with `final`.
+
+    The steps go on in rounds until they are near a maximum, or gain too slowly to reach the height `to_beat`. Without
+    that height there is one round.
+    """
+    ascent = Ascent(problem, objective, start)
+    for rounds_left in reversed(range(_TRIAL_ROUNDS if _has_likelihood(objective, start) else 0)):
         before, ascent.most_steps = ascent.point.value, len(ascent.path) + _STEPS_IN_A_ROUND
         reason = ascent.run(LEAVE_ROUGH * ascent.size, confirm=False)
         hoped = ascent.point.value + rounds_left * (ascent.point.value - before)
         if reason != "iteration_limit" or hoped < to_beat:
             break
-    return FirstPoint(_evaluated(problem, objective, ascent.evaluation.x, final, ascent.evaluation))
+    return _evaluated(problem, objective, ascent.evaluation.x, final, ascent.evaluation)
 
 
 def rough_resolution(problem: Problem, final: Resolution) -> Resolution:
@@ -127,10 +133,10 @@ def _from(problem: Problem, objective: Objective, near: Approach, orders: Sequen
     weak = weak_directions(problem.system.population, peaks.posterior.root)
     resolution = with_short_cuts(problem, weak)
     compile_ahead(problem.packed, near.x, resolution, orders)
-    small_sample = _small_sample(problem, resolution) if near.arrived else None
-    evaluation = _evaluated(problem, objective, near.x, small_sample or resolution, peaks.posterior)
-    if small_sample:
-        evaluation = _after_a_small_sample(problem, objective, evaluation, resolution)
+    first = resolution._replace(estimator=resolution.estimator.for_first_steps(problem.density))
+    evaluation = _evaluated(problem, objective, near.x, first if near.arrived else resolution, peaks.posterior)
+    if near.arrived and first != resolution:
+        evaluation = _after_cheap_steps(problem, objective, evaluation, resolution)
     if _interpolates_poorly(problem, objective, evaluation):
         resolution = resolution._replace(estimator=resolution.estimator.without_interpolation())
         evaluation = _evaluated(problem, objective, near.x, resolution, evaluation)
@@ -139,25 +145,6 @@ def _from(problem: Problem, objective: Objective, near: Approach, orders: Sequen
     guide[is_mean], guide[:, is_mean] = 0.0, 0.0
     guide[np.ix_(is_mean, is_mean)] = near.information
     return FirstPoint(evaluation, guide, peaks.missed)
-
-
-def _small_sample(problem: Problem, final: Resolution) -> Resolution | None:
-    """A smaller sample to climb with at first, if `final` is a sample that is solved again as Newton's steps go on."""
-    estimator, density = final.estimator, problem.density
-    if not isinstance(estimator, ImportanceSampling) or needs_no_new_solves(density, estimator.weak):
-        return None
-    smaller = replace(estimator, points=estimator.points // _SMALLER)
-    return final._replace(estimator=smaller) if estimator.has_cheap_hessians(density) else None
-
-
-def _after_a_small_sample(problem: Problem, objective: Objective, first: Evaluation, final: Resolution) -> Evaluation:
-    """Climb as near to the maximum as the sample of `first` can tell, and evaluate that point with `final`."""
-    if _has_likelihood(objective, first):
-        ascent = Ascent(problem, objective, first)
-        ascent.most_steps = _STEPS_IN_A_ROUND
-        ascent.run(_SMALL_SAMPLE_RDM * ascent.size, confirm=False)
-        first = ascent.evaluation
-    return _evaluated(problem, objective, first.x, final, first)
 
 
 def _interpolates_poorly(problem: Problem, objective: Objective, evaluation: Evaluation) -> bool:

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from il7jax._density.joint import JointDensity
 from il7jax._estimators.contract import Estimator
 from il7jax._estimators.cumulants import ByCumulants, Solves, solve_all, sum_solves
-from il7jax._estimators.held import SETTLED, Held, ToMoments
+from il7jax._estimators.held import SETTLED, ToMoments
 from il7jax._estimators.records import (
     CLOSE_MODES,
     TIGHT,
@@ -24,7 +24,7 @@ from il7jax._estimators.records import (
     no_nodes,
 )
 from il7jax._estimators.reweighing import needs_no_new_solves
-from il7jax._estimators.rotations import at_random
+from il7jax._marginal.drift import with_linear_drift
 from il7jax._marginal.packed import Batch, PackedCohort, Vector, solver_tolerance
 from il7jax._marginal.peaks import find_peaks
 from il7jax._model.system import System
@@ -115,9 +115,16 @@ def evaluate(
     halves = _in_halves(packed, estimator, order)
     kept, solved_at = _kept_solves(packed, x, resolution, held, extrapolate) if halves else (None, None)
 
+    def adapted(number: int) -> Nodes:
+        return adapt(adapting, (batches[number], first[number]))
+
+    needs_drift = not hold and _slides(packed, estimator)
+    if needs_drift:
+        first = with_linear_drift(packed, x, packed.devices.map(adapted, range(len(layout))))
+
     def run(number: int) -> tuple[Nodes, Solves | None, Derivatives]:
         batch, solves = batches[number], kept and kept[number]
-        nodes = first[number] if hold else adapt(adapting, (batch, first[number]))
+        nodes = first[number] if hold or needs_drift else adapted(number)
         if halves:
             solves = solves or halves.solve(shared, (batch, nodes))
         found = halves.sum(shared, (batch, (nodes, solves))) if halves else integrate(shared, (batch, nodes))
@@ -130,6 +137,12 @@ def evaluate(
     return Evaluation(
         x, resolution, patients, list(nodes), adapted_at, layout, list(solves) if halves else None, solved_at
     )
+
+
+def _slides(packed: PackedCohort, estimator: Estimator) -> bool:
+    """Whether the nodes are reweighed and yet move, and the model can be linearised to find out where to."""
+    moves = estimator.weak is not None and bool(estimator.weak or packed.density.solved(random_effects_move=False))
+    return moves and packed.system.can_linearise_effects
 
 
 class _Halves(NamedTuple):
@@ -154,7 +167,10 @@ def _in_halves(packed: PackedCohort, estimator: Estimator, order: int) -> _Halve
     if each * packed.layout.patients.size > _MOST_KEPT_BYTES:
         return None
     return _Halves(
-        *(kernel(half_on_a_batch, (half, function, density), packed.devices, False) for half in (solve_all, sum_solves))
+        *(
+            kernel(half_on_a_batch, (half, function, density), packed.devices, tuned=False)
+            for half in (solve_all, sum_solves)
+        )
     )
 
 
@@ -241,7 +257,7 @@ def half_on_a_batch(static: tuple[Any, ByCumulants, JointDensity], shared: tuple
 def _adapter(packed: PackedCohort, estimator: Estimator) -> Kernel:
     density = replace(packed.density, active=())
     function = estimator.adapter(density)
-    return kernel(on_a_batch, (function, density), packed.devices, repays_tuning(function, density))
+    return kernel(on_a_batch, (function, density), packed.devices, tuned=False)
 
 
 def _integrator(packed: PackedCohort, estimator: Estimator, order: int) -> Kernel:
@@ -249,21 +265,7 @@ def _integrator(packed: PackedCohort, estimator: Estimator, order: int) -> Kerne
     if function != estimator.integrator(density, 1) and order == 0:
         # The value does not depend on which parameters are active, so every fit of a model can share this kernel.
         density = replace(density, active=())
-    return kernel(on_a_batch, (function, density), packed.devices, repays_tuning(function, density))
-
-
-def repays_tuning(function: Any, density: JointDensity) -> bool:
-    """Whether an estimator's function runs so much faster when `tuned` that the longer compilation is repaid.
-
-    With fixed steps, that holds for a Hessian through the solver, and for a score if the solve has substeps. With an
-    adaptive solver, it holds for a sample's plain solves.
-    """
-    if not isinstance(function, Held | ByCumulants | ToMoments):
-        return False
-    order = 0 if isinstance(function, ToMoments) or not density.solved(function.weak is None) else function.order
-    if density.spec.stepper.is_adaptive:
-        return order == 0 and function.turn is at_random
-    return order + density.spec.needs_substeps >= 2
+    return kernel(on_a_batch, (function, density), packed.devices, tuned=False)
 
 
 def _for_order(resolution: Resolution, order: int) -> Resolution:

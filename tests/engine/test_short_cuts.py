@@ -1,6 +1,7 @@
 """Linearised steps, reweighing and interpolation, against a closed form and against the plain rules."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -8,7 +9,8 @@ import pandas as pd
 import pytest
 from linear_gaussian import LINE, line_table
 from scipy.optimize import minimize
-from scipy.stats import multivariate_normal
+from scipy.special import logsumexp
+from scipy.stats import multivariate_normal, multivariate_t
 from support import SLOW
 
 import il7jax
@@ -175,6 +177,38 @@ def test_the_short_cuts_give_the_derivatives_of_the_plain_rule(changes, quick):
         )
 
 
+@SLOW
+@pytest.mark.parametrize(("random", "weak"), [(["a", "b", "c"], 0), ([("a", "b"), "c", "d"], 1)])
+def test_reweighed_nodes_slide_with_the_posterior_and_stay_exact_far_away(random, weak):
+    """The samples lie early, so that each patient's posterior ties their four coefficients closely together."""
+    table = cubic_table([0.8, 0.6, 0.5, 0.0]).query("time < 0.8")
+    start = {"a": 3.0, "b": -2.0, "c": 0.5, "d": 1.0, "sigma_y": 0.02} | {f"sigma_{name}": 0.6 for name in "abc"}
+    problem = build_problem(table, replace(CUBIC, random=random), start=start | ({"sigma_d": 1e-4} if weak else {}))[0]
+    x, sample = problem.system.working(problem.values), Resolution(ImportanceSampling(256, weak=weak))
+    found, moved = evaluate(problem.packed, x, sample, 2), x.copy()
+    moved[problem.system.index["d"]] += 0.5
+    held = evaluate(problem.packed, moved, sample, 2, found, hold=True, extrapolate=True)
+    p, basis = problem.system.natural(moved), BASIS[:3]
+    covariance = basis * [p.get(f"sigma_{name}", 0.0) ** 2 for name in NAMES] @ basis.T + 0.02**2 * np.eye(3)
+    exact = multivariate_normal.logpdf(table["y"].to_numpy().reshape(40, 3), basis @ [p[n] for n in NAMES], covariance)
+    exact = exact[[int(patient) for patient in problem.cohort.patients]]
+    np.testing.assert_allclose(held.logliks, exact, atol=0.02)
+    without = replace(found, nodes=[nodes._replace(drift=0 * nodes.drift) for nodes in found.nodes])
+    assert np.abs(evaluate(problem.packed, moved, sample, 2, without, hold=True).logliks - exact).max() > 1
+
+
+@pytest.mark.parametrize(("points", "effects"), [(32, 8), (64, 3), (32, 12), (32, 20)])
+def test_a_small_sample_integrates_a_heavy_tailed_posterior_whatever_its_seed(points, effects):
+    density = SimpleNamespace(system=SimpleNamespace(random_effects=range(effects)), shares_solves=False)
+    posterior = multivariate_t(np.zeros(effects), 0.9 * np.eye(effects), df=20)
+    for seed in range(20):
+        rule = ImportanceSampling(points, seed).rule(density)
+        t, log_weights = rule.points[: rule.rows, 0], rule.log_weights[: rule.rows, 0]
+        assert logsumexp(log_weights + posterior.logpdf(t)) == pytest.approx(0.0, abs=0.1)
+        mass = np.exp(log_weights + multivariate_normal.logpdf(t, np.zeros(effects)))
+        np.testing.assert_allclose(t.T * mass @ t, np.eye(effects), atol=1e-9)
+
+
 def test_a_grid_with_more_points_on_one_axis_interpolates_its_polynomials_exactly():
     rule = interpolated(gauss_hermite(2, 9, False), [5, 4], 1.15)
 
@@ -200,12 +234,12 @@ def test_a_climb_on_a_small_sample_leads_to_the_maximum_that_quadrature_finds(mo
     model, sizes = replace(DECAY, covariates=[]), []
     cohort = il7jax.simulate(model, truth, design=line_table(30), seed=0)
 
-    def after_a_small_sample(problem, objective, first, final):
+    def after_cheap_steps(problem, objective, first, final):
         sizes.append(first.resolution.estimator.points)
         return original(problem, objective, first, final)
 
-    original = first_point._after_a_small_sample
-    monkeypatch.setattr(first_point, "_after_a_small_sample", after_a_small_sample)
+    original = first_point._after_cheap_steps
+    monkeypatch.setattr(first_point, "_after_cheap_steps", after_cheap_steps)
     sampled, exact = (il7jax.fit(cohort, model, method=method) for method in ("sampling", "auto"))
     assert sizes == [128] and sampled.converged and sampled.loglik == pytest.approx(exact.loglik, abs=0.05)
     estimates, sds = exact.parameters["estimate"], exact.parameters["sd"]
