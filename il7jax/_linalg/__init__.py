@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from il7jax._linalg import arithmetic, lapack
+from il7jax._linalg import arithmetic, library
 
 Square = Float[Array, "size size"]
 written_out = jax.make_user_context(False)
@@ -20,18 +20,18 @@ written_out = jax.make_user_context(False)
 
 def cholesky(matrices: Float[Array, "*batch size size"]) -> Float[Array, "*batch size size"]:
     """The lower triangular L of A = L Lᵀ. It holds a NaN if A is not positive definite."""
-    of_one = arithmetic.cholesky if written_out.value else lapack.cholesky
+    of_one = arithmetic.cholesky if written_out.value else library.cholesky
     return jnp.vectorize(of_one, signature="(n,n)->(n,n)")(matrices)
 
 
 def eigh(matrix: Square) -> tuple[Float[Array, " size"], Square]:
     """A symmetric matrix's eigenvalues in rising order, and its eigenvectors as columns. They have no derivatives."""
-    return (arithmetic.eigh if written_out.value else lapack.eigh)(lax.stop_gradient(matrix))
+    return (arithmetic.eigh if written_out.value else library.eigh)(lax.stop_gradient(matrix))
 
 
 def solve(matrix: Square, right: Float[Array, "size ..."]) -> Float[Array, "size ..."]:
     columns = right.reshape(len(matrix), -1)
-    found = arithmetic.eliminate(matrix, columns)[0] if written_out.value else lapack.solve(matrix, columns)
+    found = arithmetic.eliminate(matrix, columns)[0] if written_out.value else library.solve(matrix, columns)
     return found.reshape(right.shape)
 
 
@@ -42,9 +42,9 @@ def inverse(matrices: Float[Array, "*batch size size"]) -> Float[Array, "*batch 
 def determinant(matrix: Square) -> Any:
     if written_out.value:
         return arithmetic.eliminate(matrix, matrix[:, :0])[1]
-    sign, log_size = lapack.slogdet(matrix)
+    sign, log_size = library.slogdet(matrix)
     return sign * jnp.exp(log_size)
 
 
 def log_abs_determinant(matrix: Square) -> Any:
-    return jnp.log(jnp.abs(determinant(matrix))) if written_out.value else lapack.slogdet(matrix)[1]
+    return jnp.log(jnp.abs(determinant(matrix))) if written_out.value else library.slogdet(matrix)[1]
