@@ -1,7 +1,8 @@
 """Three outside models beside nlmixr2: python benchmarks/ladder_peers.py [CASE[:SETTING,...] ...]
 
 Both programs start from the same values, use both cores, and are timed once their model is compiled. A setting of
-nlmixr2 counts if the exact -2 L at its answer is within 4 of the case's ceiling, which is about FOCEi's own value.
+nlmixr2 counts if the exact -2 L at its answer is within 4 of the case's ceiling, which is about FOCEi's own value. For
+oral-2, a setting such as nlminb+ode gives nlmixr2 the equations in place of its closed form.
 """
 
 import sys

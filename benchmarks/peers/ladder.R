@@ -5,10 +5,19 @@ args <- commandArgs(TRUE)
 source(file.path(dirname(sub("--file=", "", grep("--file=", commandArgs(), value = TRUE))), "timing.R"))
 start <- read.csv(args[2], check.names = FALSE)
 choice <- strsplit(args[3], ":")[[1]]
+# A setting such as "nlminb+ode" takes a linear model's equations in place of its closed form.
+if (endsWith(choice[2], "+ode")) choice <- c(paste0(choice[1], "-ode"), sub("+ode", "", choice[2], fixed = TRUE))
 
 bodies <- list(
   "oral-2" = "
     conc <- linCmt()
+    conc ~ prop(prop_conc)",
+  "oral-2-ode" = "
+    conc <- blood / v
+    flow <- q * (conc - tissue / vp)
+    d/dt(gut) <- -ka * gut
+    d/dt(blood) <- ka * gut - cl * conc - flow
+    d/dt(tissue) <- flow
     conc ~ prop(prop_conc)",
   "saturable-2" = "
     conc <- blood / v

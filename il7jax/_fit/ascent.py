@@ -33,9 +33,7 @@ from il7jax._runtime.devices import host
 from il7jax._runtime.kernels import plain_kernel
 
 _STALE, _EXTRAPOLATED = "stale", "extrapolated"
-# How far from its solves a fit may end, as a squared distance in sds for each parameter. A sample's own error is larger
-# than a rule's, so it may end further away.
-_MOST_EXTRAPOLATED, _MOST_FOR_A_SAMPLE = 3e-4, 0.15
+_MOST_EXTRAPOLATED = 3e-4  # how far from its solves a fit may end, as a squared distance in sds for each parameter
 _FIRST_REACH, _LONGEST_REACH = 0.2, 0.5  # how far an extrapolation may go, in typical sizes
 _ADAPTING_NOISE = 0.05  # how much L may change merely because the nodes are adapted again
 _MOST_STRETCH = 0.3  # the relative change in the effects' spread at which reweighed nodes are adapted again
@@ -221,6 +219,9 @@ class Ascent:
             if status != Status.RUNNING:
                 self.curvature = Curvature(*(np.asarray(part) for part in state.curvature))
                 self.remaining = np.asarray(state.remaining)
+                if self.evaluation.solved_at is not None:
+                    # The polynomials lack third derivatives, so their Hessian changes far faster than the true one.
+                    self.curvature = self.curvature._replace(matrix=self._point(self._solved).hessian)
                 return _EXTRAPOLATED if self._is_far_from_its_solves() else Status(status).name.lower()
             if adopted and (self._has_gone_stale() or self._overshot or self._extrapolation(trial.x) > self._reach / 2):
                 self.curvature = Curvature(*(np.asarray(part) for part in state.curvature))
@@ -298,9 +299,7 @@ class Ascent:
         if now.solved_at is None:
             return False
         step = (now.x - now.solved_at)[self.active]
-        estimator = now.resolution.estimator
-        most = _MOST_FOR_A_SAMPLE if estimator.points else _MOST_EXTRAPOLATED
-        return not abs(step @ self.point.hessian @ step) <= most * len(step)
+        return not abs(step @ self.point.hessian @ step) <= _MOST_EXTRAPOLATED * len(step)
 
     def _has_gone_stale(self) -> bool:
         """Whether reweighed nodes must be adapted again: the population has moved far, or has more weak directions."""

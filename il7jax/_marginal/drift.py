@@ -27,5 +27,4 @@ def with_linear_drift(packed: PackedCohort, x: Vector, batches: list[Nodes]) -> 
     pull = factor.T @ information[:, :effects]
     drift = np.zeros((len(centres), effects, len(x)))
     drift[..., [*density.random, *others]] = -np.linalg.pinv(np.eye(effects) + pull[..., :effects] @ factor) @ pull
-
     return [nodes._replace(drift=own) for nodes, own in zip(batches, layout.split(drift), strict=True)]

@@ -229,10 +229,11 @@ def test_an_aligned_rule_has_its_first_axis_along_the_posteriors_widest():
 
 
 @SLOW
-def test_a_climb_on_a_small_sample_leads_to_the_maximum_that_quadrature_finds(monkeypatch):
+@pytest.mark.parametrize("seed", range(4))
+def test_a_climb_on_a_small_sample_leads_to_the_maximum_that_quadrature_finds(monkeypatch, seed):
     truth = {"level": 3.0, "rate": 0.4, "floor": 0.5, "prop_y": 0.05, "sigma_level": 0.3, "sigma_rate": 0.3}
     model, sizes = replace(DECAY, covariates=[]), []
-    cohort = il7jax.simulate(model, truth, design=line_table(30), seed=0)
+    cohort = il7jax.simulate(model, truth, design=line_table(30), seed=seed)
 
     def after_cheap_steps(problem, objective, first, final):
         sizes.append(first.resolution.estimator.points)
