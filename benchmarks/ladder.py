@@ -23,7 +23,7 @@ from il7jax._marginal.draws import log_conditionals
 from il7jax._marginal.peaks import find_peaks
 
 SHARED = ROOT.parent / "shared"
-DENSE_DRAWS = 8192
+DENSE_DRAWS = 16_384
 
 
 def cases() -> dict:
