@@ -4,6 +4,7 @@ On a CPU they call LAPACK. On a GPU, a library call inside a loop makes the card
 so there the factorisations are written out in plain array operations.
 """
 
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -18,21 +19,22 @@ written_out = jax.make_user_context(False)
 """Code that is traced under `with written_out(True)` calls no library."""
 
 
+def _backend() -> ModuleType:
+    return arithmetic if written_out.value else library
+
+
 def cholesky(matrices: Float[Array, "*batch size size"]) -> Float[Array, "*batch size size"]:
     """The lower triangular L of A = L Lᵀ. It holds a NaN if A is not positive definite."""
-    of_one = arithmetic.cholesky if written_out.value else library.cholesky
-    return jnp.vectorize(of_one, signature="(n,n)->(n,n)")(matrices)
+    return jnp.vectorize(_backend().cholesky, signature="(n,n)->(n,n)")(matrices)
 
 
 def eigh(matrix: Square) -> tuple[Float[Array, " size"], Square]:
     """A symmetric matrix's eigenvalues in rising order, and its eigenvectors as columns. They have no derivatives."""
-    return (arithmetic.eigh if written_out.value else library.eigh)(lax.stop_gradient(matrix))
+    return _backend().eigh(lax.stop_gradient(matrix))
 
 
 def solve(matrix: Square, right: Float[Array, "size ..."]) -> Float[Array, "size ..."]:
-    columns = right.reshape(len(matrix), -1)
-    found = arithmetic.eliminate(matrix, columns)[0] if written_out.value else library.solve(matrix, columns)
-    return found.reshape(right.shape)
+    return _backend().solve(matrix, right.reshape(len(matrix), -1)).reshape(right.shape)
 
 
 def inverse(matrices: Float[Array, "*batch size size"]) -> Float[Array, "*batch size size"]:
@@ -40,11 +42,8 @@ def inverse(matrices: Float[Array, "*batch size size"]) -> Float[Array, "*batch 
 
 
 def determinant(matrix: Square) -> Any:
-    if written_out.value:
-        return arithmetic.eliminate(matrix, matrix[:, :0])[1]
-    sign, log_size = library.slogdet(matrix)
-    return sign * jnp.exp(log_size)
+    return _backend().determinant(matrix)
 
 
 def log_abs_determinant(matrix: Square) -> Any:
-    return jnp.log(jnp.abs(determinant(matrix))) if written_out.value else library.slogdet(matrix)[1]
+    return _backend().log_abs_determinant(matrix)

@@ -21,7 +21,19 @@ def cholesky(matrix: Square) -> Square:
     return jnp.stack(columns, 1)
 
 
-def eliminate(matrix: Square, right: Float[Array, "size columns"]) -> tuple[Float[Array, "size columns"], Any]:
+def solve(matrix: Square, right: Float[Array, "size columns"]) -> Float[Array, "size columns"]:
+    return _eliminate(matrix, right)[0]
+
+
+def determinant(matrix: Square) -> Any:
+    return _eliminate(matrix, matrix[:, :0])[1]
+
+
+def log_abs_determinant(matrix: Square) -> Any:
+    return jnp.log(jnp.abs(determinant(matrix)))
+
+
+def _eliminate(matrix: Square, right: Float[Array, "size columns"]) -> tuple[Float[Array, "size columns"], Any]:
     """A⁻¹ B and det A, by Gauss-Jordan elimination with partial pivoting."""
     size = len(matrix)
     table, product, rows = jnp.concatenate([matrix, right], 1), jnp.ones(()), np.arange(size)[:, None]

@@ -82,6 +82,15 @@ def _cholesky_jvp(values: tuple, changes: tuple) -> tuple[Square, Square]:
     return root, root @ (whitened * (jnp.tri(len(root)) - jnp.eye(len(root)) / 2))
 
 
+def determinant(matrix: Square) -> Any:
+    sign, log_size = slogdet(matrix)
+    return sign * jnp.exp(log_size)
+
+
+def log_abs_determinant(matrix: Square) -> Any:
+    return slogdet(matrix)[1]
+
+
 @jax.custom_jvp
 def slogdet(matrix: Square) -> tuple[Any, Any]:
     """The sign of det A, and log |det A|."""
