@@ -11,6 +11,7 @@ from support import EXPECTED, LONG, REFERENCE, SLOW
 import il7jax
 from il7jax._runtime.kernels import compilations
 from il7jax._studies import refits
+from il7jax._studies.profile import point as profile_point
 from il7jax._studies.profile.fineness import Fineness, finest
 
 CUT = chi2.ppf(0.95, 1) / 2
@@ -28,6 +29,7 @@ def exact_interval(table, name, low, high):
 
 @pytest.mark.parametrize("values", [None, [0.7, 0.8], np.linspace(0.3, 1.6, 14)], ids=["own", "narrow", "wide"])
 def test_the_interval_of_a_variance_is_the_exact_likelihood_ratio_interval(table, line_fit, values):
+    il7jax.bootstrap(line_fit, replicates=4)  # a model's first study compiles the program for batches
     before = compilations.total()
     found = il7jax.profile(line_fit, over={"sigma_level": values})
     lower, upper = exact_interval(table, "sigma_level", 0.1, 3.0)
@@ -66,6 +68,19 @@ def test_points_take_the_finer_rule_that_a_confirmed_neighbour_needed(table, lin
     assert set(used) == {12} and found.table["confirmed"].sum() <= 3
     exact = [ClosedForm(table).fit(slope=value)[1] for value in found.table["slope"]]
     np.testing.assert_allclose(found.table["loglik"], exact, atol=2e-3)
+
+
+def test_the_first_refit_starts_along_the_base_fits_ridge(table, line_fit, monkeypatch):
+    def noting_the_start(problem, start, **options):
+        starts.append(start)
+        return original(problem, start=start, **options)
+
+    starts, original, estimates = [], profile_point.maximize, line_fit.parameters["estimate"]
+    monkeypatch.setattr(profile_point, "maximize", noting_the_start)
+    held = estimates["slope"] + line_fit.parameters.loc["slope", "sd"]
+    il7jax.profile(line_fit, over={"slope": [held]})
+    exact = ClosedForm(table).fit(slope=held)[0]["level"]
+    assert abs(starts[0]["level"] - exact) < 0.1 * abs(estimates["level"] - exact)
 
 
 def test_the_finest_of_several_rules_is_as_fine_as_each():

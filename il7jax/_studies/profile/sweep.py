@@ -16,14 +16,14 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from scipy.interpolate import RBFInterpolator
 
 from il7jax._fit.batch.running import group_sizes
-from il7jax._fit.objective import working_bounds
 from il7jax._studies.baseline import Baseline
 from il7jax._studies.profile.axis import Axis
+from il7jax._studies.profile.fineness import Fineness
 from il7jax._studies.profile.lending import Loan, lend
 from il7jax._studies.profile.point import Held, Job, ProfilePoint, record_of, refit_point, refit_points
+from il7jax._studies.profile.starts import along_the_ridge, starts_among
 from il7jax._studies.running.journal import Record
 from il7jax._studies.running.runner import Runner
 
@@ -45,6 +45,7 @@ class Sweep:
         self.origin = ProfilePoint(held, True, **record_of(base.solution, float(base.correction.sum())))
         self._points = {_key(held): self.origin}
         self._scouts: dict[tuple, ProfilePoint] = {}
+        self._tangents = [point for axis in axes if (point := along_the_ridge(base, self.origin, axis.name))]
         self._group_sizes = group_sizes(base.problem)
 
     @property
@@ -65,7 +66,9 @@ class Sweep:
             self.visit([doubtful[len(doubtful) // 2]])
             return self.visit(places)
         jobs = [
-            Job(held, *self._starts(held), lent is None, None if lent is None else _ROUGH_TOLERANCE, fineness)
+            Job(held, *self._starts(held), True, None, self._nearest_fineness(held))
+            if lent is None
+            else Job(held, *self._starts(held), False, _ROUGH_TOLERANCE, fineness)
             for held, (fineness, lent, _) in zip(new, loans, strict=True)
         ]
         for held, (_, lent, _), record in zip(new, loans, self._refit(jobs), strict=True):
@@ -134,30 +137,18 @@ class Sweep:
         return {name: values[name] for name in self.base.problem.free}
 
     def _starts(self, held: Held) -> tuple[list[Held], Any]:
-        """Return the starts to try at a place, and the curvature of the nearest point.
-
-        The first start comes from a spline through the estimates around the place, where a spline can be trusted. The
-        last is the nearest point's estimates.
-        """
-        system = self.base.problem.system
-        points = [point for point in (self._scouts | self._points).values() if point.usable] or [self.origin]
-        offsets = self.offsets(points, held)
-        order = np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")[: 4 ** len(held)]
-        nearest, known = points[order[0]], np.array([system.working(points[k].values) for k in order])
+        """Return the starts to try at a place, and the curvature of the nearest point."""
+        known = [*self._tangents, *(self._scouts | self._points).values()]
+        points = [point for point in known if point.usable] or [self.origin]
         kinked = [not axis.smooth for axis in self.axes if axis.name in held]
-        if ((offsets.min(0) * offsets.max(0) > 0) & kinked).any():  # a trend does not carry on past a kink
-            return [self._free(nearest.values)], nearest.curvature
-        try:
-            x = RBFInterpolator(offsets[order], known, kernel="cubic", smoothing=1e-7)(0 * offsets[:1])[0]
-        except (ValueError, np.linalg.LinAlgError):  # too few points, or all in a line
-            return [self._free(nearest.values)], nearest.curvature
-        low, high = np.array(
-            [working_bounds(system, name, self.base.problem.priors.get(name)) for name in system.names]
-        ).T
-        moves = np.array([nearest.status[name] != "not estimated" for name in system.names]) & (low < x) & (x < high)
-        moves &= (low < known[0]) & (known[0] < high)
-        guess = system.natural(np.where(moves, x, known[0]))
-        return [self._free(guess), self._free(nearest.values)], nearest.curvature
+        starts, curvature = starts_among(self.base.problem, points, self.offsets(points, held), kinked)
+        return [self._free(values) for values in starts], curvature
+
+    def _nearest_fineness(self, held: Held) -> Fineness | None:
+        """The settings that a point to be confirmed begins with. Its self-check will refine them if it must."""
+        points = [point for point in self.points if point.confirmed] or [self.origin]
+        fields = points[np.linalg.norm(self.offsets(points, held), axis=1).argmin()].fineness
+        return None if fields is None else Fineness(*fields)
 
     def _lend(self, held: Held) -> Loan:
         """What a place can borrow, which is nothing unless confirmed points surround it."""
