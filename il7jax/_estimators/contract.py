@@ -6,12 +6,12 @@ from typing import Any
 
 from il7jax._density.joint import JointDensity
 from il7jax._estimators.records import ROUGH_MODES, TIGHT, Derivatives, Nodes, Query, Rule, no_nodes
+from il7jax._estimators.reweighing import FEW_DIRECTIONS
 from il7jax._estimators.rules import WIDE_BLOCK
 from il7jax._solve.walk import Patient
 
 Adapt = Callable[[JointDensity, Query, Nodes, Patient], Nodes]
 Integrate = Callable[[JointDensity, Query, Nodes, Patient], Derivatives]
-_FEW_DIRECTIONS = 1  # a Hessian is cheap if the solver is differentiated in at most this many directions
 
 
 class Estimator(ABC):
@@ -62,7 +62,7 @@ class Estimator(ABC):
 
     def has_cheap_hessians(self, density: JointDensity) -> bool:
         """Whether a Hessian costs less than two scores, so that Newton's method is fastest throughout a fit."""
-        return self.weak is not None and len(density.solved(random_effects_move=False)) + self.weak <= _FEW_DIRECTIONS
+        return self.weak is not None and len(density.solved(random_effects_move=False)) + self.weak <= FEW_DIRECTIONS
 
     def finer(self, density: JointDensity) -> "Estimator | None":
         """The estimator to switch to if this one's error is too large, or None if no finer one is affordable."""

@@ -34,12 +34,26 @@ from il7jax._solve.walk import Patient
 Roots = Float[Any, "patients effects effects"]
 """The Cholesky factor of each patient's posterior covariance of z."""
 _MOST_VARIANCE_LEFT = 0.92  # a direction is weak if the posteriors keep more of the prior's variance than this
+_NEARLY_WEAK = 0.5  # and it may well become so, as its sd shrinks, if they keep more than this
+FEW_DIRECTIONS = 1
+"""A Hessian is cheap if the solver is differentiated in at most this many directions."""
 
 
-def weak_directions(population: Population, roots: Roots) -> int:
+def weak_directions(population: Population, roots: Roots, most_left: float = _MOST_VARIANCE_LEFT) -> int:
     """Count the directions of z in which the posteriors are, on average, nearly as wide as the prior."""
     mean = _mean_covariance(population, roots)
-    return int((np.linalg.eigvalsh(mean) > _MOST_VARIANCE_LEFT).sum()) if np.isfinite(mean).all() else len(mean)
+    return int((np.linalg.eigvalsh(mean) > most_left).sum()) if np.isfinite(mean).all() else len(mean)
+
+
+def weak_directions_to_start(density: JointDensity, roots: Roots) -> int:
+    """The count of weak directions that a fit starts with.
+
+    Raising it later compiles everything again, and treating a strong direction as weak is always valid. So where one
+    more direction adds little to the cost of a solve, the count includes one that is nearly weak.
+    """
+    weak = weak_directions(density.system.population, roots)
+    adds_little = len(density.solved(random_effects_move=False)) > FEW_DIRECTIONS and can_reweigh(density, weak + 1)
+    return min(weak_directions(density.system.population, roots, _NEARLY_WEAK), weak + 1) if adds_little else weak
 
 
 def _mean_covariance(population: Population, roots: Roots) -> Any:

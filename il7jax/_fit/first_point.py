@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from il7jax._estimators.reweighing import weak_directions
+from il7jax._estimators.reweighing import weak_directions_to_start
 from il7jax._fit.approach import Approach, best_approach
 from il7jax._fit.ascent import LEAVE_ROUGH, Ascent, evaluate_roughly, order_for_steps, point_at
 from il7jax._fit.objective import Objective, weighted
@@ -130,7 +130,7 @@ def has_costly_integrals(problem: Problem) -> bool:
 
 def _from(problem: Problem, objective: Objective, near: Approach, orders: Sequence[int]) -> FirstPoint:
     peaks = find_peaks(problem.packed, near.x, near.z)
-    weak = weak_directions(problem.system.population, peaks.posterior.root)
+    weak = weak_directions_to_start(problem.density, peaks.posterior.root)
     resolution = with_short_cuts(problem, weak)
     compile_ahead(problem.packed, near.x, resolution, orders)
     first = resolution._replace(estimator=resolution.estimator.for_first_steps(problem.density))

@@ -161,6 +161,7 @@ def _cpu_options(tuned: bool) -> dict[str, Any]:
     if not tuned:
         # The older emitters compile in two thirds of the time, and lose only on the largest loops.
         wanted["xla_cpu_use_fusion_emitters"] = False
+        wanted["xla_backend_optimization_level"] = 1  # saves a quarter of the compiling, and the code is as fast
     return _known(wanted)
 
 

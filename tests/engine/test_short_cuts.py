@@ -18,6 +18,7 @@ from il7jax import Output, Parameter
 from il7jax._estimators.interpolation import interpolated
 from il7jax._estimators.quadrature import Quadrature
 from il7jax._estimators.records import GaussianApproximation, Nodes
+from il7jax._estimators.reweighing import weak_directions_to_start
 from il7jax._estimators.rotations import to_principal_axes
 from il7jax._estimators.rules import gauss_hermite
 from il7jax._estimators.sampling import ImportanceSampling
@@ -92,6 +93,16 @@ def test_an_effect_that_does_not_vary_is_found_to_be_weak():
     height, best = cubic_maximum(table, fit.parameters["estimate"] + 0.01)
     assert fit.converged and fit.loglik == pytest.approx(height, abs=0.05)
     assert fit.parameters.loc["sigma_d", "estimate"] == pytest.approx(abs(best["sigma_d"]), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("random", "left", "weak"),
+    [(["a", "b"], 0.3, 0), (["a", "b"], 0.7, 1), (["a", "b", "c"], 0.7, 0), (["a", "b", "c"], 0.95, 1)],
+)
+def test_a_nearly_weak_direction_counts_only_where_the_solver_is_differentiated_anyway(random, left, weak):
+    density = build_problem(cubic_table([0.8, 0.6, 0.5, 0.4]), replace(CUBIC, random=random))[0].density
+    roots = np.diag(np.sqrt([0.1] * (len(random) - 1) + [left]))[None]
+    assert weak_directions_to_start(density, roots) == weak
 
 
 def test_linearised_steps_solve_a_linear_model_from_far_away_and_leave_a_good_start_alone():
