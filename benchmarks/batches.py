@@ -3,14 +3,11 @@
 `python benchmarks/batches.py` gives the peak memory of 10,000 refits, which needs a process of its own.
 """
 
-import json
-import subprocess
-import sys
 from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
-from measure import REFERENCE, peak_gib, seconds
+from measure import REFERENCE, peak_gib, seconds, time_the_baseline
 
 import il7jax
 from il7jax._fit.maximize import maximize
@@ -43,7 +40,7 @@ def worst_difference(fit: il7jax.Fit, replicates: int) -> float:
 
 
 def run(baseline: Path | None, device: str) -> dict[str, float]:
-    unit = json.loads(subprocess.check_output([sys.executable, baseline]))["warm"] if baseline else np.nan
+    unit = time_the_baseline(baseline)["warm"] if baseline else np.nan
     cycle = il7jax.fit(REFERENCE / "cohort.csv", device=device)
     found = {"B": unit, "cycle: largest difference from separate fits, sds": worst_difference(cycle, 40)}
 

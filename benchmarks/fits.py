@@ -1,13 +1,12 @@
 """Warm fits and new processes, beside a baseline script that prints its own `process` and `warm` seconds as JSON."""
 
-import json
 import os
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-from measure import REFERENCE, median_of_rounds, median_seconds, seconds
+from measure import REFERENCE, median_of_rounds, median_seconds, seconds, time_the_baseline
 
 import il7jax
 
@@ -18,7 +17,7 @@ def run(baseline: Path | None, device: str) -> dict[str, float]:
     il7jax.fit(feedback, "cycle-feedback", device=device)
 
     def one_round() -> dict[str, float]:
-        theirs = json.loads(subprocess.check_output([sys.executable, baseline])) if baseline else {}
+        theirs = time_the_baseline(baseline) if baseline else {}
         found = {"warm fit, cycle": median_seconds(lambda: il7jax.fit(cohort, device=device), 7)}
         found["warm fit, cycle-feedback"] = seconds(lambda: il7jax.fit(feedback, "cycle-feedback", device=device))
         with tempfile.TemporaryDirectory() as cache:

@@ -12,9 +12,10 @@ import runpy
 import subprocess
 import sys
 import tempfile
+from functools import partial
 
 import numpy as np
-from measure import REFERENCE, ROOT, peak_gib, seconds
+from measure import REFERENCE, ROOT, peak_gib, seconds, time_the_baseline
 from scipy.special import logsumexp
 from scipy.stats import multivariate_t, norm
 
@@ -31,23 +32,29 @@ def cases() -> dict:
 
 
 def dense_loglik(fit: il7jax.Fit) -> tuple[float, float]:
-    """And its Monte Carlo error. It shares the solver with the fit, at a tight tolerance, and none of its rules."""
+    """And its Monte Carlo error. It shares the solver with the fit, at a tight tolerance, and none of its rules.
+
+    A quarter of the draws come from the prior, to find any mode that the fit missed. The rest lie around the highest.
+    """
     problem, rng = fit._problem, np.random.default_rng(0)
     x = problem.system.working(problem.values)
     centres, roots, _ = find_peaks(problem.packed, x).posterior
-    proposals = [multivariate_t(centre, 1.5 * root @ root.T, df=4) for centre, root in zip(centres, roots, strict=True)]
-    z = np.array([proposal.rvs(DENSE_DRAWS, rng).reshape(DENSE_DRAWS, -1) for proposal in proposals])
-    logs = log_conditionals(problem.packed, x, z, 0) + norm.logpdf(z).sum(-1)
-    logs = np.nan_to_num(logs, nan=-np.inf) - [proposal.logpdf(own) for proposal, own in zip(proposals, z, strict=True)]
+    around = [multivariate_t(centre, 1.5 * root @ root.T, df=4) for centre, root in zip(centres, roots, strict=True)]
+    z = np.array([own.rvs(DENSE_DRAWS, rng).reshape(DENSE_DRAWS, -1) for own in around])
+    z[:, ::4] = rng.normal(size=z[:, ::4].shape)
+    prior, near = norm.logpdf(z).sum(-1), np.array([own.logpdf(draws) for own, draws in zip(around, z, strict=True)])
+    proposal = np.logaddexp(np.log(1 / 4) + prior, np.log(3 / 4) + near)
+    logs = np.nan_to_num(log_conditionals(problem.packed, x, z, 0), nan=-np.inf) + prior - proposal
     totals = logsumexp(logs, 1)
     variance = (np.exp(logs - totals[:, None]) ** 2).sum(1) - 1 / DENSE_DRAWS
     return float((totals - np.log(DENSE_DRAWS)).sum()), float(np.sqrt(variance.sum()))
 
 
-def measure(name: str, method: str, dense: bool) -> dict:
+def measure(name: str, method: str, device: str, dense: bool) -> dict:
     case, fits = cases()[name](), []
     cohort = il7jax.read(case.table, case.model, **case.reading)
-    first, warm = (seconds(lambda: fits.append(il7jax.fit(cohort, case.model, method=method))) for _ in range(2))
+    fitting = partial(il7jax.fit, cohort, case.model, method=method, device=device)
+    first, warm = (seconds(lambda: fits.append(fitting())) for _ in range(2))
     fit = fits[-1]
     found = {"first": first, "warm": warm, "gib": peak_gib(), "converged": fit.converged, "-2L": -2 * fit.loglik}
     found |= {"ceiling": case.ceiling, "ofv": fit.ofv, "error": fit.numerics["error"], "warnings": fit.warnings}
@@ -57,33 +64,34 @@ def measure(name: str, method: str, dense: bool) -> dict:
     return found
 
 
-def sweep_of_nu() -> dict:
+def sweep_of_nu(device: str) -> dict:
     cohort, profiles = il7jax.read(REFERENCE / "feedback.csv"), []
     over = {"nu": np.linspace(0, 0.24, 25)}
-    first, warm = (
-        seconds(lambda: profiles.append(il7jax.profile(cohort, "cycle-feedback", over=over, progress=False)))
-        for _ in range(2)
-    )
+    sweeping = partial(il7jax.profile, cohort, "cycle-feedback", over=over, device=device, progress=False)
+    first, warm = (seconds(lambda: profiles.append(sweeping())) for _ in range(2))
     return {"first": first, "warm": warm, "converged": profiles[-1].converged, "interval": profiles[-1].interval}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=[*cases(), "oral-2:focei", "nu"])
+    parser.add_argument("--device", default="cpu", choices=["cpu", "gpu"])
     parser.add_argument("--dense", action="store_true")
     parser.add_argument("--keep-cache", action="store_true")
     parser.add_argument("--inside", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.inside:
         name, _, method = options.cases[0].partition(":")
-        print(json.dumps(sweep_of_nu() if name == "nu" else measure(name, method or "auto", options.dense)))
+        device, dense = options.device, options.dense
+        print(json.dumps(sweep_of_nu(device) if name == "nu" else measure(name, method or "auto", device, dense)))
         return
-    unit = json.loads(subprocess.check_output([sys.executable, SHARED / "baseline/time_fit.py"]))["warm"]
+    unit = time_the_baseline(SHARED / "baseline/time_fit.py")["warm"]
     print(f"B = {unit:.2f} s")
     for case in options.cases:
         with tempfile.TemporaryDirectory() as cache:
             environment = os.environ | ({} if options.keep_cache else {"IL7JAX_CACHE_DIR": cache})
-            command = [sys.executable, __file__, case, "--inside", *["--dense"] * options.dense]
+            flags = ["--inside", "--device", options.device, *["--dense"] * options.dense]
+            command = [sys.executable, __file__, case, *flags]
             ran = subprocess.run(command, env=environment, stdout=subprocess.PIPE)
         if ran.returncode:
             print(f"{case}: failed with status {ran.returncode}", flush=True)

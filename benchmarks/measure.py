@@ -1,7 +1,11 @@
 """What the benchmarks share."""
 
+import json
+import os
 import re
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -20,6 +24,11 @@ def median_seconds(work: Callable[[], object], repeats: int = 3) -> float:
     """After one call that is not timed."""
     work()
     return statistics.median(seconds(work) for _ in range(repeats))
+
+
+def time_the_baseline(script: Path) -> dict[str, float]:
+    """The seconds of the baseline's whole `process` and of its `warm` fit, B. It runs on the CPU, even beside a GPU."""
+    return json.loads(subprocess.check_output([sys.executable, script], env=os.environ | {"JAX_PLATFORMS": "cpu"}))
 
 
 def median_of_rounds(one_round: Callable[[], dict[str, float]], rounds: int = 3) -> dict[str, float]:

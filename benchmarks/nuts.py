@@ -1,12 +1,9 @@
 """What 1,000 effective draws of every parameter of `cycle` cost by NUTS, once it is compiled. The goal is 200 B."""
 
-import json
-import subprocess
-import sys
 import time
 from pathlib import Path
 
-from measure import REFERENCE
+from measure import REFERENCE, time_the_baseline
 
 import il7jax
 
@@ -26,6 +23,6 @@ def run(baseline: Path | None) -> dict[str, float]:
         "seconds for 1,000 effective draws": took * max(1000 / drawn.ess, 1),
     }
     if baseline:
-        warm = json.loads(subprocess.check_output([sys.executable, baseline]))["warm"]
+        warm = time_the_baseline(baseline)["warm"]
         found |= {"baseline, warm (B)": warm, "the same in B": found["seconds for 1,000 effective draws"] / warm}
     return found
