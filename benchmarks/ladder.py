@@ -1,7 +1,7 @@
 """Other groups' models: python benchmarks/ladder.py [CASE[:METHOD] ...]
 
 The models and their data are read from ../shared/cases. Each case runs in a process of its own, from an empty cache
-unless --keep-cache is given. With --dense, L is computed again by plain Monte Carlo at the estimates. The case
+unless --keep-cache is given. With --dense, L is computed again by a dense sample at the estimates. The case
 "nu" is the 25-point sweep of that parameter, on the synthetic feedback cohort.
 """
 
@@ -17,14 +17,14 @@ from functools import partial
 import numpy as np
 from measure import REFERENCE, ROOT, peak_gib, seconds, time_the_baseline
 from scipy.special import logsumexp
-from scipy.stats import multivariate_t, norm
+from scipy.stats import chi2, multivariate_t, norm, qmc
 
 import il7jax
 from il7jax._marginal.draws import log_conditionals
 from il7jax._marginal.peaks import find_peaks
 
 SHARED = ROOT.parent / "shared"
-DENSE_DRAWS = 16_384
+DENSE_DRAWS, REPLICATES = 16_384, 4
 
 
 def cases() -> dict:
@@ -34,20 +34,27 @@ def cases() -> dict:
 def dense_loglik(fit: il7jax.Fit) -> tuple[float, float]:
     """And its Monte Carlo error. It shares the solver with the fit, at a tight tolerance, and none of its rules.
 
-    A quarter of the draws come from the prior, to find any mode that the fit missed. The rest lie around the highest.
+    A quarter of the draws come from the prior, to find any mode that the fit missed. The rest come from a t
+    distribution around the highest mode. Each patient has their own scrambled Sobol points, in independent replicates.
     """
     problem, rng = fit._problem, np.random.default_rng(0)
     x = problem.system.working(problem.values)
     centres, roots, _ = find_peaks(problem.packed, x).posterior
-    around = [multivariate_t(centre, 1.5 * root @ root.T, df=4) for centre, root in zip(centres, roots, strict=True)]
-    z = np.array([own.rvs(DENSE_DRAWS, rng).reshape(DENSE_DRAWS, -1) for own in around])
-    z[:, ::4] = rng.normal(size=z[:, ::4].shape)
-    prior, near = norm.logpdf(z).sum(-1), np.array([own.logpdf(draws) for own, draws in zip(around, z, strict=True)])
-    proposal = np.logaddexp(np.log(1 / 4) + prior, np.log(3 / 4) + near)
-    logs = np.nan_to_num(log_conditionals(problem.packed, x, z, 0), nan=-np.inf) + prior - proposal
-    totals = logsumexp(logs, 1)
-    variance = (np.exp(logs - totals[:, None]) ** 2).sum(1) - 1 / DENSE_DRAWS
-    return float((totals - np.log(DENSE_DRAWS)).sum()), float(np.sqrt(variance.sum()))
+    roots, effects, quarter = np.sqrt(1.5) * roots, centres.shape[1], DENSE_DRAWS // REPLICATES // 4
+    around = [multivariate_t(centre, root @ root.T, df=4) for centre, root in zip(centres, roots, strict=True)]
+
+    def replicate() -> np.ndarray:
+        uniforms = np.array([qmc.Sobol(effects + 1, seed=rng).random(4 * quarter) for _ in centres]).clip(1e-12)
+        z, stretch = norm.ppf(uniforms[..., 1:]), np.sqrt(4 / chi2.ppf(uniforms[..., :1], 4))
+        z[:, quarter:] = (centres[:, None] + stretch * z @ roots.swapaxes(1, 2))[:, quarter:]
+        prior, near = norm.logpdf(z).sum(-1), np.array([t.logpdf(own) for t, own in zip(around, z, strict=True)])
+        proposal = np.logaddexp(np.log(1 / 4) + prior, np.log(3 / 4) + near)
+        logs = np.nan_to_num(log_conditionals(problem.packed, x, z, 0), nan=-np.inf) + prior - proposal
+        return logsumexp(logs, 1) - np.log(4 * quarter)
+
+    logliks = np.array([replicate() for _ in range(REPLICATES)])
+    pooled, variances = logsumexp(logliks, 0) - np.log(REPLICATES), logliks.var(0, ddof=1) / REPLICATES
+    return float(pooled.sum()), float(np.sqrt(variances.sum()))
 
 
 def measure(name: str, method: str, device: str, dense: bool) -> dict:
