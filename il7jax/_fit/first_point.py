@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from il7jax._estimators.reweighing import weak_directions_to_start
 from il7jax._fit.approach import Approach, best_approach
@@ -27,13 +26,13 @@ class FirstPoint(NamedTuple):
 
     Attributes:
         curvature: an estimate of minus the Hessian to guide the first steps, if one is known.
-        second_modes: what each patient's other modes would add to their log-likelihood, if those were searched for.
+        modes_searched: whether each patient's modes were searched for from several starts.
         final: the resolution to end with, if the evaluation's is rougher.
     """
 
     evaluation: Evaluation
     curvature: Any = None
-    second_modes: Float[np.ndarray, " patients"] | None = None
+    modes_searched: bool = False
     final: Resolution | None = None
 
 
@@ -134,7 +133,8 @@ def _from(problem: Problem, objective: Objective, near: Approach, orders: Sequen
     resolution = with_short_cuts(problem, weak)
     compile_ahead(problem.packed, near.x, resolution, orders)
     first = resolution._replace(estimator=resolution.estimator.for_first_steps(problem.density))
-    evaluation = _evaluated(problem, objective, near.x, first if near.arrived else resolution, peaks.posterior)
+    nodes = peaks.start_for(resolution.estimator)
+    evaluation = _evaluated(problem, objective, near.x, first if near.arrived else resolution, nodes)
     if near.arrived and first != resolution:
         evaluation = _after_cheap_steps(problem, objective, evaluation, resolution)
     if _interpolates_poorly(problem, objective, evaluation):
@@ -144,7 +144,7 @@ def _from(problem: Problem, objective: Objective, near: Approach, orders: Sequen
     guide, is_mean = point_at(problem, objective, evaluation).scoring, np.isin(problem.density.active, near.means)
     guide[is_mean], guide[:, is_mean] = 0.0, 0.0
     guide[np.ix_(is_mean, is_mean)] = near.information
-    return FirstPoint(evaluation, guide, peaks.missed)
+    return FirstPoint(evaluation, guide, modes_searched=True)
 
 
 def _interpolates_poorly(problem: Problem, objective: Objective, evaluation: Evaluation) -> bool:

@@ -29,10 +29,14 @@ def evaluate_afresh(problem: Problem, x: Vector, resolution: Resolution, order: 
     return found
 
 
-def higher_modes(problem: Problem, found: Evaluation) -> GaussianApproximation | None:
-    """The posteriors of `found`, each replaced by any likelier one that several starts lead to. None if none is."""
-    other = evaluate(problem.packed, found.x, found.resolution, 0, find_peaks(problem.packed, found.x).posterior)
-    higher = other.logliks > found.logliks + SETTLED
+def higher_modes(problem: Problem, found: Evaluation, in_doubt: Any = True) -> GaussianApproximation | None:
+    """The posteriors of `found`, each replaced by any likelier one that several starts lead to. None if none is.
+
+    `in_doubt` is a mask of the patients whose posteriors may be replaced.
+    """
+    nodes = find_peaks(problem.packed, found.x).start_for(found.resolution.estimator)
+    other = evaluate(problem.packed, found.x, found.resolution, 0, nodes)
+    higher = in_doubt & (other.logliks > found.logliks + SETTLED)
     if not higher.any():
         return None
     best = GaussianApproximation(*(part.copy() for part in found.posterior))

@@ -26,6 +26,7 @@ from il7jax._marginal.accuracy import (
     shift_in_sds,
 )
 from il7jax._marginal.evaluate import Resolution, evaluate
+from il7jax._marginal.peaks import missed_modes
 from il7jax._optimize import bounds
 from il7jax._optimize.search import REUSE
 from il7jax._runtime.activity import doing
@@ -95,10 +96,8 @@ def maximize(
     ascent.enough_for_hessians = hessians_at
     if not np.isfinite(ascent.point.value):
         problem.refuse_failures(first.evaluation, "the start", _CURE)
-    remarks = replace(remarks, second_modes=first.second_modes)
     try:
-        reason, checked, flatness = _climb(ascent, tolerance, confirm, check, first.second_modes is not None)
-        remarks = replace(remarks, flatness=flatness)
+        reason, checked, remarks = _climb(ascent, tolerance, confirm, check, first.modes_searched, remarks)
         if confirm:
             tangle = confounding(problem, ascent.objective, ascent.moving, ascent.evaluation.scores, ascent.hessians)
             ridge, folded = ([], tangle.names) if tangle.curved else (tangle.names, [])
@@ -110,13 +109,12 @@ def maximize(
 
 
 def _climb(
-    ascent: Ascent, tolerance: float, confirm: bool, check: bool, modes_searched: bool
-) -> tuple[str, _Check | None, dict[str, Flatness]]:
+    ascent: Ascent, tolerance: float, confirm: bool, check: bool, modes_searched: bool, remarks: Remarks
+) -> tuple[str, _Check | None, Remarks]:
     """Climb close to the maximum, run the self-check, and only then take the exact Hessian.
 
     The Hessian comes last because a refinement would waste it. `modes_searched` says that the patients' modes came from
-    several starts. Returns the stop reason, the self-check, and how flat the likelihood is in each parameter that has
-    no slope.
+    several starts. Returns the stop reason, the self-check, and the `remarks` with those on modes and flatness.
     """
 
     def approach() -> str:
@@ -126,11 +124,10 @@ def _climb(
 
     reason = approach()
     checked: _Check | None = None
-    flatness: dict[str, Flatness] = {}
-    if confirm and not modes_searched:
-        reason = _leave_lesser_modes(ascent, reason, approach)
     if confirm:
+        reason, missed = _leave_lesser_modes(ascent, reason, approach, modes_searched)
         reason, flatness = _leave_flat_places(ascent, reason, approach)
+        remarks = replace(remarks, second_modes=missed, flatness=flatness)
     refinements = 0
     while check:
         checked = _check(ascent)
@@ -150,22 +147,30 @@ def _climb(
                 reason = ascent.run(tolerance, True)
     if checked and not np.array_equal(checked.adapted_at, ascent.evaluation.adapted_at):
         checked = _check(ascent)
-    return reason, checked, flatness
+    return reason, checked, remarks
 
 
-def _leave_lesser_modes(ascent: Ascent, reason: str, approach: Callable[[], str]) -> str:
-    """While some patient is fitted poorly, look for higher modes, and `approach` the maximum again from those."""
-    for _ in range(_MOST_MODE_MOVES):
+def _leave_lesser_modes(
+    ascent: Ascent, reason: str, approach: Callable[[], str], always_search: bool
+) -> tuple[str, Float[np.ndarray, " patients"] | None]:
+    """While the nodes may miss a mode, look for better ones, and `approach` the maximum again from those.
+
+    Without `always_search`, only a poorly fitted patient raises that doubt. Returns the latest stop reason, and what
+    the modes that are still missed would add to each patient's log-likelihood, if they were searched for.
+    """
+    problem = ascent.problem
+    for moves_left in reversed(range(_MOST_MODE_MOVES + 1)):
         now = ascent.evaluation
-        if reason in _FINAL or not fits_someone_poorly(ascent.problem, now):
-            break
         with doing("looking for likelier random effects"):
-            higher = higher_modes(ascent.problem, now)
+            missed = missed_modes(problem.packed, now.x, now.posterior) if always_search else None
+            in_doubt = fits_someone_poorly(problem, now) if missed is None else missed > _BETTER_MODE
+            may_move = moves_left and reason not in _FINAL and np.any(in_doubt)
+            higher = higher_modes(problem, now, in_doubt) if may_move else None
         if higher is None:
             break
         ascent.move(now.x, now.resolution, higher)
         reason = approach()
-    return reason
+    return reason, missed
 
 
 def _leave_flat_places(ascent: Ascent, reason: str, approach: Callable[[], str]) -> tuple[str, dict[str, Flatness]]:

@@ -284,7 +284,7 @@ def _first_nodes(
     if isinstance(start, Evaluation):
         return start.nodes
     if start is None and starts_at_peaks(packed, estimator):
-        start = find_peaks(packed, x).posterior
+        start = find_peaks(packed, x).start_for(estimator)
         if estimator.weak is None:
             # Without a peak the nodes count as new, and their own search goes on from these modes.
             start = start._replace(peak=np.full(len(start.peak), -np.inf))

@@ -62,6 +62,26 @@ def test_loglik_integrates_around_the_highest_mode(method, error):
     np.testing.assert_allclose(found.patients, exact_logliks(TRAPPED, values), atol=0.01)
 
 
+THREE_ROOTS = table_of([0.0, 0.05])
+"""A value near 0 fits x = 0 and x = ±√3 equally well."""
+
+
+@SLOW
+def test_a_sample_spans_modes_that_are_not_too_far_apart():
+    values = {"level": 0.5, "sigma_level": 1.0, "sigma_y": 0.8}
+    found = il7jax.loglik(THREE_ROOTS, bent("additive"), values, method="sampling")
+    np.testing.assert_allclose(found.patients, exact_logliks(THREE_ROOTS, values), atol=0.03)
+
+
+@SLOW
+def test_a_fit_says_what_the_modes_that_it_leaves_out_would_add_at_its_estimates():
+    held = ERRORS["combined2"] | {"sigma_level": 1.5}
+    fit = il7jax.fit(THREE_ROOTS, bent("combined2"), fix=held, start={"level": 0.3})
+    left_out = exact_logliks(THREE_ROOTS, fit.parameters["estimate"]).sum() - fit.loglik
+    [warning] = [text for text in fit.warnings if "two distant sets" in text]
+    assert float(warning.split("L may be ")[1].split()[0]) == pytest.approx(left_out, rel=0.1)
+
+
 @SLOW
 @pytest.mark.parametrize("error", ERRORS)
 def test_a_fit_and_what_is_made_from_it_use_the_highest_modes(error):

@@ -26,7 +26,7 @@ from il7jax._fit import first_point
 from il7jax._fit.approach import approach
 from il7jax._fit.driver import build_problem
 from il7jax._marginal.evaluate import Resolution, evaluate
-from il7jax._marginal.peaks import find_peaks
+from il7jax._marginal.peaks import find_peaks, missed_modes
 
 NAMES = ["a", "b", "c", "d"]
 TIMES = np.linspace(-1, 1, 7)
@@ -125,7 +125,8 @@ def test_the_search_from_several_starts_finds_the_higher_mode_and_weighs_the_oth
     problem = build_problem(table, model, start={"level": 0.25, "sigma_level": 1.0, "sigma_y": 0.2})[0]
     found = find_peaks(problem.packed, problem.system.working(problem.values), np.array([[-2.25]]))
     assert found.posterior.mode[0, 0] == pytest.approx(1.75, abs=0.01)
-    assert found.missed[0] == pytest.approx(np.log1p(np.exp((1.75**2 - 2.25**2) / 2)), abs=0.05)
+    missed = missed_modes(problem.packed, problem.system.working(problem.values), found.posterior)
+    assert missed[0] == pytest.approx(np.log1p(np.exp((1.75**2 - 2.25**2) / 2)), abs=0.05)
 
 
 DECAY = replace(
