@@ -23,7 +23,7 @@ from il7jax._estimators import taylor
 from il7jax._estimators.contract import Adapt, Estimator, Integrate
 from il7jax._estimators.laplace import Laplace, following_modes
 from il7jax._estimators.modes import to_exact_modes
-from il7jax._estimators.records import Nodes, Query
+from il7jax._estimators.records import TIGHT, Nodes, Query
 from il7jax._model.observations import Gaussian
 from il7jax._model.system import Scalars
 from il7jax._solve.walk import LANES, Patient
@@ -50,7 +50,13 @@ class Focei(Laplace):
 
 
 def to_expected_curvature(density: JointDensity, query: Query, nodes: Nodes, patients: Patient) -> Nodes:
-    found, system = to_exact_modes(density, query, nodes, patients), density.system
+    """Adapt to the exact mode, and to the expected curvature there.
+
+    An adaptive solver's noise would refuse the last steps of a tight search, again and again. A looser one is enough,
+    since the search ends with a Newton step that squares what is left, and the curvature is taken after that.
+    """
+    tolerance = jnp.maximum(patients.tolerance / 10, TIGHT) if density.spec.stepper.is_adaptive else TIGHT
+    found, system = to_exact_modes(density, query, nodes, patients, tolerance), density.system
     individuals = jax.vmap(lambda mode: system.individual(query.x, mode))(found.posterior.mode)
     information = -jnp.moveaxis(slope_and_expected_hessian(density, individuals, patients)[1], -1, 0)
     factor = system.factor(query.x)

@@ -34,9 +34,12 @@ def to_modes(density: JointDensity, query: Query, nodes: Nodes, patients: Patien
     return Nodes(found, query.x, nodes.drift)
 
 
-def to_exact_modes(density: JointDensity, query: Query, nodes: Nodes, patients: Patient) -> Nodes:
+def to_exact_modes(
+    density: JointDensity, query: Query, nodes: Nodes, patients: Patient, tolerance: Any = TIGHT
+) -> Nodes:
     """Adapt to the exact mode and curvature, for a method such as Laplace's whose value depends on them."""
-    return Nodes(_find_modes(density, query.x, _forecast(nodes, query.x), patients, TIGHT, 1e-6), query.x, nodes.drift)
+    found = _find_modes(density, query.x, _forecast(nodes, query.x), patients, tolerance, 1e-6)
+    return Nodes(found, query.x, nodes.drift)
 
 
 def shortened(step: Float[Any, "*points effects"], xp: Any = jnp) -> Float[Any, "*points effects"]:

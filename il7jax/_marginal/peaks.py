@@ -13,7 +13,6 @@ from il7jax._marginal.linearised import Effects, Linearisation, LinearModel, siz
 from il7jax._marginal.packed import PackedCohort, Vector
 from il7jax._marginal.several_modes import Modes, distinct_modes
 
-Guess = Float[np.ndarray, "patients effects"] | None
 _STARTS, _START_SPREAD = 4, 1.5  # in prior sds
 _MOST_STEPS = 15
 _NEAR, _THERE = 0.3, 0.01  # squared Newton decrements
@@ -50,9 +49,12 @@ class _Searches(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def find_peaks(packed: PackedCohort, x: Vector, guess: Guess = None) -> Peaks:
+def find_peaks(packed: PackedCohort, x: Vector, guess: Float[np.ndarray, "patients effects"] | None = None) -> Peaks:
     """Find each patient's highest posterior mode. The first start is the `guess` of z, or else 0."""
-    ends = _from_several_starts(packed, x, guess)
+    starts = _fixed_starts(packed)
+    if guess is not None:
+        starts[:, 0] = guess
+    ends = _descend(packed, x, starts, exact=False)
     best = np.arange(len(ends.z)), ends.log_mass.argmax(1)
     final = _descend(packed, x, ends.z[best][:, None], exact=True)
     root = np.linalg.cholesky(np.linalg.inv(final.precision[:, 0]))
@@ -63,16 +65,17 @@ def find_peaks(packed: PackedCohort, x: Vector, guess: Guess = None) -> Peaks:
 @np.errstate(all="ignore")
 def missed_modes(packed: PackedCohort, x: Vector, nodes: GaussianApproximation) -> Float[np.ndarray, " patients"]:
     """Roughly what any modes beyond these nodes would add to each patient's log-likelihood."""
-    return _distinct(_from_several_starts(packed, x, nodes.mode)).missed_by(nodes)
+    starts = np.concatenate([nodes.mode[:, None], _fixed_starts(packed)], 1)
+    return _distinct(_descend(packed, x, starts, exact=False)).missed_by(nodes)
 
 
-def _from_several_starts(packed: PackedCohort, x: Vector, guess: Guess) -> _Searches:
-    """The starts after the first are fixed points that are the same for every patient."""
+def _fixed_starts(packed: PackedCohort) -> Effects:
+    """The typical patient, and some far points that are the same for every patient."""
     patients, effects = len(packed.design.ids), len(packed.system.random_effects)
     ways = np.random.default_rng(0).choice([-1.0, 1.0], (_STARTS // 2, effects))
     z = np.tile(_START_SPREAD * np.concatenate([ways, -ways]), (patients, 1, 1))
-    z[:, 0] = 0.0 if guess is None else guess
-    return _descend(packed, x, z, exact=False)
+    z[:, 0] = 0.0
+    return z
 
 
 def _distinct(ends: _Searches) -> Modes:
