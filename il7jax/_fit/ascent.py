@@ -331,10 +331,14 @@ class Ascent:
         return evaluate_roughly(self.problem, x, resolution, order, now, hold)
 
     def _with_hessians(self, now: Evaluation) -> Evaluation:
+        """Add the Hessians, and keep the values and the scores.
+
+        The Hessians' kernel may give values that differ within the solver's error. Small steps, which are evaluated by
+        the scores' kernel, could then all seem to lose height.
+        """
         coarse = self.enough_for_hessians
-        if coarse is None or coarse.estimator.weak != now.resolution.estimator.weak:
-            return evaluate_roughly(self.problem, now.x, now.resolution, 2, now, hold=True)
-        hessians = evaluate(self.problem.packed, now.x, coarse, 2, now, hold=True).patients.hessians
+        resolution = coarse if coarse and coarse.estimator.weak == now.resolution.estimator.weak else now.resolution
+        hessians = evaluate_roughly(self.problem, now.x, resolution, 2, now, hold=True).patients.hessians
         return replace(now, patients=now.patients._replace(hessians=hessians))
 
     def _point(self, evaluation: Evaluation) -> Point:

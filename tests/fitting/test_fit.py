@@ -11,6 +11,7 @@ from linear_gaussian import LINE, line_table
 from support import EXPECTED, REFERENCE, SLOW
 
 import il7jax
+from il7jax._fit import ascent
 from il7jax._il7.paper import paper_values
 
 TABLE = pd.read_csv(REFERENCE / "cohort.csv")
@@ -199,3 +200,16 @@ def test_a_parameter_file_must_be_complete(cli, tmp_path):
     (tmp_path / "p.json").write_text(json.dumps({"lambda": 5}))
     ran = cli("loglik", "--example", "--params", tmp_path / "p.json")
     assert ran.status == 2 and "no rho, pi" in ran.err
+
+
+def test_a_fit_converges_if_the_hessians_kernel_gives_slightly_other_values(monkeypatch):
+    """An adaptive solver can give up on other nodes there, since that kernel takes them in smaller blocks."""
+
+    def higher_with_hessians(packed, x, resolution, order=0, *others, **options):
+        found = original(packed, x, resolution, order, *others, **options)
+        return replace(found, patients=found.patients._replace(loglik=found.logliks + 1e-3 * (order == 2)))
+
+    plain, original = il7jax.fit(line_table(), LINE, optimizer="newton"), ascent.evaluate
+    monkeypatch.setattr(ascent, "evaluate", higher_with_hessians)
+    fit = il7jax.fit(line_table(), LINE, optimizer="newton")
+    assert fit.converged and fit.loglik == pytest.approx(plain.loglik, abs=1e-6)
