@@ -2,10 +2,12 @@
 
 Both programs start from the same values, use both cores, and are timed once their model is compiled. A setting of
 nlmixr2 counts if the exact -2 L at its answer is within 4 of the case's ceiling, which is about FOCEi's own value. For
-oral-2, a setting such as nlminb+ode gives nlmixr2 the equations in place of its closed form.
+oral-2, a setting such as nlminb+ode gives nlmixr2 the equations in place of its closed form. A setting is stopped once
+its process has run a fifth longer than that of an earlier one that counts, since it cannot then be the best.
 """
 
 import sys
+import time
 from functools import partial
 
 import pandas as pd
@@ -16,9 +18,9 @@ from nlmixr2 import run_peer
 import il7jax
 
 USUAL = ("oral-2", "saturable-2", "myelosuppression")
-SETTINGS = "nlminb,bobyqa,lbfgsb3c,saem"
+SETTINGS = "saem,nlminb,bobyqa,lbfgsb3c"
 NEAR_ENOUGH = 4.0
-LIMIT = 3600
+LIMIT = 3600.0
 
 
 def events_of(table: pd.DataFrame) -> pd.DataFrame:
@@ -34,16 +36,20 @@ def run(name: str, settings: list[str]) -> None:
         fit = il7jax.fit(cohort, case.model, method=method)
         ours[method] = seconds(partial(il7jax.fit, cohort, case.model, method=method))
         print(
-            f"{name}, il7jax {method}: {ours[method]:.1f} s, -2 L {-2 * fit.loglik:.2f}, {fit.stop_reason}", flush=True
+            f"{name}, il7jax {method}: {ours[method]:.2f} s, -2 L {-2 * fit.loglik:.2f}, {fit.stop_reason}", flush=True
         )
+    limit = LIMIT
     for setting in settings:
-        peer = run_peer("ladder.R", events_of(case.table), fit._problem.defaults, f"{name}:{setting}", 1, LIMIT)
+        began = time.perf_counter()
+        peer = run_peer("ladder.R", events_of(case.table), fit._problem.defaults, f"{name}:{setting}", 1, limit)
+        whole = time.perf_counter() - began
         if peer.warm is None:
-            print(f"{name}, nlmixr2 {setting}: stopped after {LIMIT} s", flush=True)
+            print(f"{name}, nlmixr2 {setting}: stopped after {limit:.0f} s", flush=True)
             continue
         theirs = -2 * il7jax.loglik(cohort, case.model, peer.values).loglik
         ratios = ", ".join(f"{peer.warm / taken:.1f} times {method}" for method, taken in ours.items())
-        verdict = ratios if theirs < case.ceiling + NEAR_ENOUGH else "not at the optimum"
+        counts = theirs < case.ceiling + NEAR_ENOUGH
+        verdict, limit = (ratios, min(limit, 1.2 * whole)) if counts else ("not at the optimum", limit)
         print(f"{name}, nlmixr2 {setting}: {peer.warm:.0f} s, our -2 L there {theirs:.2f}; {verdict}", flush=True)
 
 
