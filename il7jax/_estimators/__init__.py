@@ -16,7 +16,8 @@ from il7jax._estimators.sampling import ImportanceSampling
 from il7jax._model.model import SAMPLING
 from il7jax._model.observations import Gaussian
 
-METHODS = ("auto", "quadrature", SAMPLING, "laplace", "focei")
+ONE_NODE_METHODS = ("laplace", "focei")
+METHODS = ("auto", "quadrature", SAMPLING, *ONE_NODE_METHODS)
 _MOST_NODES_IN_ALL = 200_000
 _MOST_FOR_QUADRATURE = 3  # effects, by default
 _FEW_NODES, _FEW_POINTS = 8, 256  # what a large model starts with
@@ -42,7 +43,7 @@ def _over_effects(nodes: int | str | None, density: JointDensity, method: str) -
     """
     effects, spec = len(density.system.random_effects), density.spec
     nodes = nodes if nodes is None or isinstance(nodes, str) else int(nodes)
-    if method in ("laplace", "focei"):
+    if method in ONE_NODE_METHODS:
         return Laplace() if method == "laplace" else Focei()
     if method == "quadrature" and not isinstance(nodes, int):
         nodes = usual_nodes(effects) or _FEWEST_HELD

@@ -17,6 +17,7 @@ from il7jax._solve.walk import LANES, Patient
 
 _MOST_STEPS = 80
 _LONGEST_STEP = 2.0  # in prior sds
+_NOISE = 1e-3  # the most that a log density may jump where an adaptive solver changes its steps
 
 
 class _Search(NamedTuple):
@@ -24,6 +25,7 @@ class _Search(NamedTuple):
     value: Float[Array, ""]
     step: Float[Array, " effects"]
     covariance: Float[Array, "effects effects"]
+    decrement: Float[Array, ""]
     converged: Bool[Array, ""]
     stuck: Bool[Array, ""]
 
@@ -59,7 +61,8 @@ def _find_modes(
     """Newton's method, until the squared Newton decrement gᵀ H⁻¹ g is under `tolerance` in every lane.
 
     It cannot wander off: a step is at most two prior sds long, is taken uphill even where the density is not
-    concave, and is kept only if the density rises.
+    concave, and is kept only if the density rises. The exception is a last step whose gain is lost in the solver's
+    noise. That one is kept if it cuts the decrement fourfold.
     """
     lanes, effects = start.shape
     ways = np.concatenate([np.eye(effects), -np.eye(effects)])
@@ -82,8 +85,8 @@ def _find_modes(
         number, search = loop
         return (number < _MOST_STEPS) & ~(search.converged | search.stuck).all()
 
-    no = jnp.zeros(lanes, bool)
-    first = _Search(0 * start, jnp.full(lanes, -jnp.inf), start, jnp.tile(jnp.eye(effects), (lanes, 1, 1)), no, no)
+    no, far = jnp.zeros(lanes, bool), jnp.full(lanes, jnp.inf)
+    first = _Search(0 * start, -far, start, jnp.tile(jnp.eye(effects), (lanes, 1, 1)), far, no, no)
     _, found = lax.while_loop(unfinished, iterate, (0, first))
     mode = found.z + jnp.where(found.converged[:, None], found.step, 0.0)
     return GaussianApproximation(mode, linalg.cholesky(found.covariance), found.value)
@@ -92,12 +95,16 @@ def _find_modes(
 def _update(search: _Search, terms: list, restart: Any, exhausted: Any, tolerance: Any, least: float) -> _Search:
     """Advance one lane's search, given the log density and its first two derivatives at the trial point."""
     value, slope, hessian = terms
-    better = jnp.isfinite(value + slope.sum() + hessian.sum()) & (value >= search.value - 1e-11 * jnp.abs(value))
-    curvatures, axes = linalg.eigh(jnp.where(better, -hessian, jnp.eye(len(slope))))
+    finite = jnp.isfinite(value + slope.sum() + hessian.sum())
+    curvatures, axes = linalg.eigh(jnp.where(finite, -hessian, jnp.eye(len(slope))))
     covariance = (axes / jnp.maximum(jnp.abs(curvatures), least)) @ axes.T
     newton = covariance @ slope
-    step = shortened(newton)
-    kept = _Search(search.z + search.step, value, step, covariance, slope @ newton < tolerance, jnp.asarray(False))
+    step, decrement = shortened(newton), slope @ newton
+    closes_in = (search.decrement < _NOISE) & (decrement < search.decrement / 4)
+    better = finite & (value >= search.value - jnp.where(closes_in, _NOISE, 1e-11 * jnp.abs(value)))
+    kept = _Search(
+        search.z + search.step, value, step, covariance, decrement, decrement < tolerance, jnp.asarray(False)
+    )
     lost = ~jnp.isfinite(search.value)
     # A mode on a kink has no zero slope, and ends the search by its ever shorter steps.
     stuck = jnp.where(lost, exhausted, jnp.abs(search.step).max() < 1e-3 * jnp.sqrt(tolerance))

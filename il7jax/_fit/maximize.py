@@ -113,8 +113,11 @@ def _climb(
 ) -> tuple[str, _Check | None, Remarks]:
     """Climb close to the maximum, run the self-check, and only then take the exact Hessian.
 
-    The Hessian comes last because a refinement would waste it. `modes_searched` says that the patients' modes came from
-    several starts. Returns the stop reason, the self-check, and the `remarks` with those on modes and flatness.
+    The Hessian comes last because a refinement would waste it. FOCEi and Laplace's method take it first: they seldom
+    refine, and their nodes move with the last steps, which would call for a second check.
+
+    `modes_searched` says that the patients' modes came from several starts. Returns the stop reason, the self-check,
+    and the `remarks` with those on modes and flatness.
     """
 
     def approach() -> str:
@@ -128,8 +131,11 @@ def _climb(
         reason, missed = _leave_lesser_modes(ascent, reason, approach, modes_searched)
         reason, flatness = _leave_flat_places(ascent, reason, approach)
         remarks = replace(remarks, second_modes=missed, flatness=flatness)
+    checks_last = check and ascent.problem.keeps_nodes and not ascent.evaluation.resolution.estimator.holds_nodes
     refinements = 0
     while check:
+        if confirm and checks_last:
+            reason = _confirm(ascent, reason, tolerance)
         checked = _check(ascent)
         resolution = _next_resolution(ascent, checked.accuracy)
         if resolution is None or refinements == _MOST_REFINEMENTS or reason in _FINAL:
@@ -139,15 +145,23 @@ def _climb(
             ascent.enough_for_hessians = ascent.evaluation.resolution
         ascent.move(ascent.evaluation.x, resolution, checked.accuracy.centred)
         reason = approach()
-    if confirm and reason not in _FINAL:
-        with doing("confirming the maximum with its Hessian"):
-            reason = ascent.run(tolerance, True)
-            if reason == "converged" and (on_bounds := _with_correlations_on_bounds(ascent)) is not None:
-                ascent.move(on_bounds, ascent.evaluation.resolution, ascent.evaluation)
-                reason = ascent.run(tolerance, True)
+    if confirm and not checks_last:
+        reason = _confirm(ascent, reason, tolerance)
     if checked and not np.array_equal(checked.adapted_at, ascent.evaluation.adapted_at):
         checked = _check(ascent)
     return reason, checked, remarks
+
+
+def _confirm(ascent: Ascent, reason: str, tolerance: float) -> str:
+    """Take the last steps by the exact Hessian, unless the stop `reason` so far is final. Returns the new reason."""
+    if reason in _FINAL:
+        return reason
+    with doing("confirming the maximum with its Hessian"):
+        reason = ascent.run(tolerance, True)
+        if reason == "converged" and (on_bounds := _with_correlations_on_bounds(ascent)) is not None:
+            ascent.move(on_bounds, ascent.evaluation.resolution, ascent.evaluation)
+            reason = ascent.run(tolerance, True)
+    return reason
 
 
 def _leave_lesser_modes(

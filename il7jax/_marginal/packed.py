@@ -33,6 +33,7 @@ Vector = Float[np.ndarray, " parameters"]
 _TRIAL_PATIENTS = 4
 _MOST_ADAPTIVE_LANES = 16  # on a CPU; each lane waits for the one that takes the most steps
 _FEW_LANES, _MOST_WAITING = 2, 2.5  # with many nodes, few lanes suffice to fill a processor's vector registers
+_ONE_NODE_LANES = 8  # with one node, only the lanes can fill them
 _MATRIX_LANES = 4  # a large matrix fills them by itself
 _SUBSTEP_LANES = 16  # with more, a nonlinear model's Hessian outgrows the processor's cache
 
@@ -68,6 +69,7 @@ class PackedCohort:
 
     The parameters named in `active` may change without a new grid. `values` serve only to choose the solver and to
     decide which patients share a batch. `lanes` overrides the devices' own choice of the patients in a batch.
+    `one_node` says that each patient is mostly solved at a single point, which makes wider batches pay.
     """
 
     def __init__(
@@ -79,6 +81,7 @@ class PackedCohort:
         solver: Solver,
         devices: Devices,
         lanes: int | None = None,
+        one_node: bool = False,
     ) -> None:
         self.system = system
         self.design = design
@@ -97,6 +100,7 @@ class PackedCohort:
         self.density = JointDensity(self.spec, indices, _constant_terms(system, design))
         self._arguments = values, active, solver
         self._lanes = lanes
+        self._few_lanes = _ONE_NODE_LANES if one_node else _FEW_LANES
         self._layout: BatchLayout | None = None
         self._packings: dict[tuple, Packing] = {}
         self._latest_rows: tuple[tuple, Rows] | None = None
@@ -181,7 +185,7 @@ class PackedCohort:
         if self.devices.on_cpu and self.spec.stepper.is_adaptive:
             effects = len(self.system.random_effects)
             narrow = (effects > 1 and self.spec.is_large) or (effects > 2 and self._waiting(grid) > _MOST_WAITING)
-            lanes = min(lanes, _FEW_LANES if narrow else _MOST_ADAPTIVE_LANES)
+            lanes = min(lanes, self._few_lanes if narrow else _MOST_ADAPTIVE_LANES)
         elif self.devices.on_cpu and isinstance(self.spec.stepper, Tabulated) and self.spec.stepper.is_dense:
             lanes = min(lanes, _MATRIX_LANES)
         elif self.devices.on_cpu and self.spec.needs_substeps:
