@@ -31,12 +31,16 @@ def block_for(lanes: int) -> int:
 
 @lru_cache(maxsize=64)
 def gauss_hermite(effects: int, nodes: int, shares_solves: bool) -> Rule:
-    """The product rule. With three effects or more, the corners that hold a millionth of the mass are left out."""
+    """The product rule. With three effects or more, the corners that hold at most a millionth of the mass are left out.
+
+    A curved posterior has far more mass in the corners than a normal one. So each node beyond seven leaves out ten
+    times less, which lets the self-check see that loss, and lets the rule tend to the integral.
+    """
     points, mass = _product(effects, nodes)
     if shares_solves and nodes > BLOCK and effects > 1:
         points, mass = _fewer_in_light_rows(effects, nodes)
     if effects > 2:
-        keep = mass >= _least_kept(mass, _DROPPED_MASS)
+        keep = mass >= _least_kept(mass, min(_DROPPED_MASS, 0.1 ** (nodes - 1)))
         points, mass = points[keep], mass[keep] / mass[keep].sum()
     return packed(points, np.log(mass) - log_standard_normal(points.T), shares_solves)
 

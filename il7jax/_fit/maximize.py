@@ -35,7 +35,7 @@ from il7jax._runtime.blas import one_blas_thread
 _MOST_REFINEMENTS = 4
 _MOST_FLAT_MOVES = 3
 _MOST_MODE_MOVES = 3
-_BETTER_MODE = 0.1  # a rise in one patient's log-likelihood
+_BETTER_MODE, _NO_OTHER_MODE = 0.1, 1e-3  # rises in one patient's log-likelihood
 _DIFFERENCE = 0.1  # the step of a finite difference, in sds
 _NEAR_BOUND = 0.1  # an angle, at which a correlation is 0.995
 _INDISTINCT = 0.05  # in sds
@@ -127,8 +127,11 @@ def _climb(
 
     reason = approach()
     checked: _Check | None = None
+    searched_at = None
     if confirm:
         reason, missed = _leave_lesser_modes(ascent, reason, approach, modes_searched)
+        if missed is not None and missed.max() < _NO_OTHER_MODE:
+            searched_at = ascent.evaluation.x
         reason, flatness = _leave_flat_places(ascent, reason, approach)
         remarks = replace(remarks, second_modes=missed, flatness=flatness)
     checks_last = check and ascent.problem.keeps_nodes and not ascent.evaluation.resolution.estimator.holds_nodes
@@ -136,7 +139,7 @@ def _climb(
     while check:
         if confirm and checks_last:
             reason = _confirm(ascent, reason, tolerance)
-        checked = _check(ascent)
+        checked, searched_at = _check(ascent, searched_at), ascent.evaluation.x
         resolution = _next_resolution(ascent, checked.accuracy)
         if resolution is None or refinements == _MOST_REFINEMENTS or reason in _FINAL:
             break
@@ -148,7 +151,7 @@ def _climb(
     if confirm and not checks_last:
         reason = _confirm(ascent, reason, tolerance)
     if checked and not np.array_equal(checked.adapted_at, ascent.evaluation.adapted_at):
-        checked = _check(ascent)
+        checked = _check(ascent, searched_at)
     return reason, checked, remarks
 
 
@@ -222,10 +225,12 @@ def _with_correlations_on_bounds(ascent: Ascent) -> Float[np.ndarray, " paramete
     return x if chosen.any() else None
 
 
-def _check(ascent: Ascent) -> _Check:
-    problem, now = ascent.problem, ascent.evaluation
+def _check(ascent: Ascent, searched_at: Float[np.ndarray, " parameters"] | None) -> _Check:
+    """Run the self-check. It searches for higher modes, unless that was done close by, at `searched_at`."""
+    problem, now, sds = ascent.problem, ascent.evaluation, np.sqrt(np.diag(ascent.covariance()))
+    close = searched_at is not None and (np.abs(now.x - searched_at)[ascent.active] <= _INDISTINCT * sds).all()
     with doing("on the self-check"):
-        accuracy = assess(problem.packed, now, ascent.objective.weights)
+        accuracy = assess(problem.packed, now, ascent.objective.weights, afresh=not close)
     return _Check(accuracy, accuracy.best(problem.keeps_nodes) - now.logliks, now.adapted_at)
 
 

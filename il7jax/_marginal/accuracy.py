@@ -64,7 +64,7 @@ class Accuracy:
     """The result of the self-check.
 
     Attributes:
-        centred: the likelihood at the resolution that was checked, with every mode found afresh.
+        centred: the likelihood at the resolution that was checked, with every mode found closely.
         quadrature: the change with more nodes, or with importance sampling.
         solver: the change with finer steps.
         more_nodes: the check's number of nodes for each effect, or None if it did not use quadrature.
@@ -150,10 +150,13 @@ def as_shares(errors: Errors, limit: float) -> Errors:
     return Errors(errors.quadrature / limit, errors.solver / limit)
 
 
-def assess(packed: PackedCohort, evaluation: Evaluation, weights: PerPatient) -> Accuracy:
-    """Run the self-check on an evaluation. Scores are compared too, if the evaluation has them."""
+def assess(packed: PackedCohort, evaluation: Evaluation, weights: PerPatient, afresh: bool = True) -> Accuracy:
+    """Run the self-check on an evaluation. Scores are compared too, if the evaluation has them.
+
+    The modes are searched for `afresh`, unless the caller knows that the evaluation's are the highest.
+    """
     x, (estimator, level) = evaluation.x, evaluation.resolution
-    centred, counted = recentre(packed, evaluation), weights > 0
+    centred, counted = recentre(packed, evaluation, afresh), weights > 0
     order = int(evaluation.patients.scores is not None)
 
     def change(finer: Evaluation, base: Evaluation) -> Change:

@@ -191,27 +191,27 @@ def _kept_solves(
     return held.solves, held.x if held.solved_at is None else held.solved_at
 
 
-def recentre(packed: PackedCohort, evaluation: Evaluation) -> Evaluation:
-    """Evaluate again with each mode searched afresh from z = 0, in case the evaluation sits on a lower mode."""
+def recentre(packed: PackedCohort, evaluation: Evaluation, afresh: bool) -> Evaluation:
+    """Evaluate again with each mode found closely. With `afresh` the searches start anew, to leave a lower mode."""
     estimator, level = evaluation.resolution
     if isinstance(estimator.adapter(packed.density), ToMoments):
         # Such nodes follow the whole posterior, and not a mode.
         reweighed = estimator.weak is not None
         return evaluation if reweighed else evaluate(packed, evaluation.x, evaluation.resolution, 0, evaluation)
     if estimator == estimator.without_interpolation():
-        return _from_the_prior(packed, evaluation, evaluation.resolution)
+        return _at_close_modes(packed, evaluation, evaluation.resolution, afresh)
     # Without interpolation the full rule would cost more than the fit's own. A rough rule can tell the modes apart.
-    fresh = _from_the_prior(packed, evaluation, Resolution(estimator.without_interpolation().rougher(), level))
+    fresh = _at_close_modes(packed, evaluation, Resolution(estimator.without_interpolation().rougher(), level), afresh)
     patients = fresh.patients._replace(loglik=evaluation.logliks)
     return replace(fresh, resolution=evaluation.resolution, patients=patients, solves=None)
 
 
-def _from_the_prior(packed: PackedCohort, evaluation: Evaluation, resolution: Resolution) -> Evaluation:
-    """Search for the modes from z = 0. A patient whose likelihood comes out lower goes back to the earlier mode."""
+def _at_close_modes(packed: PackedCohort, evaluation: Evaluation, resolution: Resolution, afresh: bool) -> Evaluation:
+    """Search for the modes. A patient whose likelihood comes out lower goes back to the earlier mode."""
     x = evaluation.x
-    fresh = evaluate(packed, x, resolution, mode_tolerance=CLOSE_MODES)
+    fresh = evaluate(packed, x, resolution, 0, None if afresh else evaluation, mode_tolerance=CLOSE_MODES)
     worse = packed.layout.split(~(fresh.logliks > evaluation.logliks - SETTLED))
-    if worse.any():
+    if afresh and worse.any():
         nodes = []
         for new, old, lanes in zip(fresh.nodes, evaluation.nodes, worse, strict=True):
             in_lanes = lanes.reshape(lanes.shape + (1,) * (new.posterior.mode.ndim - lanes.ndim))
