@@ -100,6 +100,17 @@ def _inside(operation: Operation) -> Iterator[Operation]:
             yield from block
 
 
+def _with_nested(operation: Operation) -> Iterator[Operation]:
+    """An operation, and those inside it that may use values from outside, as the branches of a `case` do.
+
+    A loop's own operations are left out, since JAX passes all that they use as the loop's operands.
+    """
+    yield operation
+    if not isinstance(operation, stablehlo.WhileOp):
+        for inner in _inside(operation):
+            yield from _with_nested(inner)
+
+
 def _is_constant(operation: Operation) -> bool:
     return isinstance(operation, stablehlo.ConstantOp)
 
@@ -114,12 +125,14 @@ def _is_plain(operation: Operation) -> bool:
 def _move_into_a_call(run: Run, module: ir.Module, name: str) -> Operation | None:
     """Replace a run by a marked call of a new function, which holds it. Returns the call, if there is one.
 
-    JAX passes all that a loop uses as its operands, so the run's operands are all that the function needs. Constants
-    are copied into it. The rest go in as one tuple, because XLA aborts if such a function has an unused argument. The
-    results come back as a tuple too, since XLA cannot compile a lone one.
+    Of the values that the run needs, constants are copied into the function. The rest go in as one tuple, because XLA
+    aborts if such a function has an unused argument. The results come back as a tuple too, since XLA cannot compile a
+    lone one.
     """
-    own, made = set(run), [value for operation in run for value in operation.results]
-    needed = dict.fromkeys(value for operation in run for value in operation.operands if value.owner not in own)
+    users = [user for operation in run for user in _with_nested(operation)]
+    own = {*users, *(block for user in users for region in user.regions for block in region)}
+    made = [value for operation in run for value in operation.results]
+    needed = dict.fromkeys(value for user in users for value in user.operands if value.owner not in own)
     inputs = [value for value in needed if not _is_constant(value.owner)]
     outputs = [value for value in made if any(use.owner not in own for use in value.uses)]
     if not (inputs and outputs):
@@ -134,7 +147,7 @@ def _move_into_a_call(run: Run, module: ir.Module, name: str) -> Operation | Non
             call.attributes[_ATTRIBUTES] = marks
             for place, value in enumerate(outputs):
                 returned = stablehlo.get_tuple_element(call.result, place)
-                value.replace_all_uses_except(returned, [operation.operation for operation in run])
+                value.replace_all_uses_except(returned, [user.operation for user in users])
         body = function.add_entry_block()
         with ir.InsertionPoint(body):
             passed = {value: stablehlo.get_tuple_element(body.arguments[0], k) for k, value in enumerate(inputs)}
@@ -143,6 +156,7 @@ def _move_into_a_call(run: Run, module: ir.Module, name: str) -> Operation | Non
             func.ReturnOp([results])
     for operation in run:
         operation.move_before(results.owner)
-        for place, value in enumerate(operation.operands):
-            operation.operands[place] = passed.get(value, value)
+    for user in users:
+        for place, value in enumerate(user.operands):
+            user.operands[place] = passed.get(value, value)
     return call

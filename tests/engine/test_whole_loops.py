@@ -32,10 +32,25 @@ def loop_with_an_idle_operand(y, count):
     return lax.fori_loop(0, count, lambda _, carry: (stirred(carry[0], 2), carry[1] + 1), (y, 2 * y))[0]
 
 
+def long_loop_that_branches(y, count):
+    def step(number, now):
+        early, late = jnp.cos(now), stirred(now, 500)
+        near = late + 1
+        return lax.cond(number > 0, lambda: early * near, lambda: y - early) * 1e-3 + now
+
+    return lax.fori_loop(0, count, step, y)
+
+
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize(
     ("function", "fewest", "most"),
-    [(short_loop, 1, 1), (long_loop, 4, 10), (loop_that_sorts, 1, 1), (loop_with_an_idle_operand, 1, 1)],
+    [
+        (short_loop, 1, 1),
+        (long_loop, 4, 10),
+        (long_loop_that_branches, 4, 10),
+        (loop_that_sorts, 1, 1),
+        (loop_with_an_idle_operand, 1, 1),
+    ],
 )
 def test_marked_loops_are_kept_whole_by_xla_and_give_the_same_values(function, fewest, most):
     y = np.linspace(0, 1, 512)
