@@ -4,6 +4,7 @@ The solve adds up each output's log-density and its derivatives in that output's
 Taylor polynomial that is applied after the solve, so no derivative in an error parameter passes through the solver.
 """
 
+from collections.abc import Callable
 from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any
@@ -18,7 +19,10 @@ from il7jax._solve.walk import Patient, Visit, walk
 
 
 def error_terms(density: JointDensity, order: int, individual: Scalars, patient: Patient) -> Scalars:
-    """Solve for one patient, and sum over their rows each derivative of the log-density that `_derivatives` lists."""
+    """Solve for one patient, and sum over their rows each derivative of the log-density that `_derivatives` lists.
+
+    The sums can be differentiated further, until they have `order` derivatives in all.
+    """
     system, wanted = density.system, _derivatives(density, order)
 
     def moved(index: int, shift: Any, visit: Visit) -> Any:
@@ -27,25 +31,29 @@ def error_terms(density: JointDensity, order: int, individual: Scalars, patient:
             return system.values_of(taylor.shifted(individual, [index], [shift]))(visit.covariates)[index]
         return system.scales[index].natural(individual[index] + shift, jnp)
 
-    def log_prob(visit: Visit, output: int, shifts: dict[int, Any]) -> Any:
-        observation, prediction = system.observations[output], visit.readings[output]
-        values = [
+    def arguments(visit: Visit, output: int, shifts: dict[int, Any]) -> Scalars:
+        """All that an output's log-density depends on: its prediction, its error parameters and its other inputs."""
+        errors = [
             moved(index, shifts[index], visit) if index in shifts else visit.p[index] for index in system.errors[output]
         ]
-        details = observation.details(prediction, values, visit.readings[slice(*system.inputs[output])])
+        return visit.readings[output], *errors, *visit.readings[slice(*system.inputs[output])]
+
+    def log_prob(visit: Visit, output: int, prediction: Any, *others: Any) -> Any:
+        observation, count = system.observations[output], len(system.errors[output])
+        details = observation.details(prediction, others[:count], others[count:])
         return log_prob_of_sample(observation, visit.row.samples[output], prediction, details)
 
-    def derivative(function: Any, indices: tuple[int, ...], shifts: dict[int, Any]) -> Any:
-        if not indices:
-            return function(shifts)
-        first, rest = indices[0], indices[1:]
-        at = jnp.asarray(shifts.get(first, 0.0))
-        return jax.jvp(lambda shift: derivative(function, rest, shifts | {first: shift}), (at,), (jnp.ones_like(at),))[
-            1
+    def add(sums: Scalars, visit: Visit) -> Scalars:
+        # A log-density can be a long formula, as a censored value's is. Its polynomial is far cheaper to differentiate.
+        polynomials = [
+            taylor.stand_in(partial(log_prob, visit, output), arguments(visit, output, {}), order)
+            for output in range(len(system.errors))
         ]
 
-    def add(sums: Scalars, visit: Visit) -> Scalars:
-        terms = (derivative(partial(log_prob, visit, output), indices, {}) for output, indices in wanted)
+        def at(output: int, shifts: dict[int, Any]) -> Any:
+            return polynomials[output](*arguments(visit, output, shifts))
+
+        terms = (_derivative(partial(at, output), indices, {}) for output, indices in wanted)
         return tuple(total + term for total, term in zip(sums, terms, strict=True))
 
     return walk(density.spec, individual, patient, add, (0.0,) * len(wanted))
@@ -69,3 +77,12 @@ def _derivatives(density: JointDensity, order: int) -> list[tuple[int, tuple[int
         for count in range(order + 1)
         for indices in combinations_with_replacement(errors, count)
     ]
+
+
+def _derivative(function: Callable[[dict[int, Any]], Any], indices: tuple[int, ...], shifts: dict[int, Any]) -> Any:
+    """The derivative of a function of `shifts`, taken once in the shift of each of the `indices`."""
+    if not indices:
+        return function(shifts)
+    first, rest = indices[0], indices[1:]
+    at = jnp.asarray(shifts.get(first, 0.0))
+    return jax.jvp(lambda shift: _derivative(function, rest, shifts | {first: shift}), (at,), (jnp.ones_like(at),))[1]

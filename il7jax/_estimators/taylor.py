@@ -91,6 +91,28 @@ def evaluate(terms: Sequence[Any], step: Float[Array, "directions ..."]) -> Any:
     return jax.tree.map(polynomial, *terms)
 
 
+def stand_in(function: Callable[..., Any], point: Scalars, order: int) -> Callable[..., Any]:
+    """A polynomial in scalars that has the derivatives of `function` at `point`, up to an `order` of at most 2.
+
+    The point itself is taken as a constant. An argument that has no effect there is ignored, even if it is not finite.
+    """
+    centre, size = lax.stop_gradient(point), len(point)
+    value, *terms = expand(lambda step: function(*shifted(centre, range(size), step)), size, order)
+
+    def polynomial(*arguments: Any) -> Any:
+        total, moves = value, []
+        for i in range(size if terms else 0):
+            has_effect = sum(jnp.abs(term[i]).sum() for term in terms) != 0
+            moves.append(jnp.where(has_effect, arguments[i] - centre[i], 0.0))
+            slope = terms[0][i]
+            if order == 2:
+                slope += terms[1][i, i] / 2 * moves[i] + sum(terms[1][i, j] * moves[j] for j in range(i))
+            total += slope * moves[i]
+        return total
+
+    return polynomial
+
+
 def shifted(values: Scalars, indices: Sequence[int], step: Any) -> Scalars:
     """A copy of `values`, with the entries of `step` added at the `indices`."""
     moved = list(values)

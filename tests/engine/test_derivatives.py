@@ -1,6 +1,7 @@
 """Scores and Hessians of the IL-7 models, against finite differences and single patients."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -29,6 +30,18 @@ def decay():
     return problem.packed, problem.system.working(problem.values)
 
 
+def censored():
+    """Values that are known only to lie under a limit, with an error whose sd depends on the prediction."""
+    model = replace(LINE, outputs=[replace(LINE.outputs[0], error="combined")])
+    table = line_table()
+    limit = table["y"].quantile(0.3)
+    table["y"] = table["y"].astype(str).where(table["y"] > limit, f"<{limit}")
+    values = {"level": 3.0, "slope": 0.3, "sigma_level": 0.5, "sigma_slope": 0.1, "sigma_y": 0.5, "prop_y": 0.1}
+    problem = resolve(values, model).problem(il7jax.read(table, model))
+    assert problem.spec.censored
+    return problem.packed, problem.system.working(problem.values)
+
+
 def with_nodes(nodes, packed):
     return Resolution(estimator_for(nodes, packed.density))
 
@@ -39,11 +52,12 @@ def with_nodes(nodes, packed):
         ("cycle", 9),
         pytest.param("cycle-feedback", 5, marks=SLOW),
         *(pytest.param("decay", n, marks=SLOW) for n in (1, 3)),
+        pytest.param("censored", 9, marks=SLOW),
     ],
 )
 def test_scores_and_hessians_agree_with_finite_differences(model, nodes):
     """Many nodes are held. Few move with the mode, so their derivatives are those of the approximation."""
-    packed, x = decay() if model == "decay" else at_paper(model)
+    packed, x = {"decay": decay, "censored": censored}.get(model, partial(at_paper, model))()
     resolution = with_nodes(nodes, packed)
     centre = evaluate(packed, x, resolution, 1)
     found = evaluate(packed, x, resolution, 2, centre, hold=True)
