@@ -1,11 +1,12 @@
 """Compile each kernel once: in this process, and across processes through the disk cache."""
 
+import gc
 import pickle
 import threading
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache, lru_cache, partial
 from typing import Any
 
@@ -104,7 +105,7 @@ class Kernel:
             if self._devices.on_cpu and thread_count() == 1:
                 options = options | _known({"xla_cpu_parallel_codegen_split_count": 1})
             with jax.default_device(host().members[0]):
-                with _tracing:
+                with _tracing, _no_garbage_collection():
                     traced = self.jitted().trace(*arguments)
                 lowered, one_cpu = traced.lower(), self._devices.on_cpu and len(members) == 1
                 compiled = compile_with_whole_loops(lowered, options) if one_cpu else lowered.compile(options)
@@ -139,6 +140,18 @@ def plain_kernel(function: Callable[..., Any], static: Hashable, devices: Device
 def compile_together(calls: Sequence[tuple[Kernel, tuple]], devices: Devices) -> None:
     """Compile several kernels side by side. They are traced one at a time, while the others compile."""
     devices.map(lambda call: call[0].compiled(*call[1]), calls)
+
+
+@contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """Tracing makes millions of objects that stay alive, and Python would search them for cycles again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _load(key: str, members: list) -> Any:
