@@ -16,8 +16,8 @@ from il7jax._estimators.sampling import ImportanceSampling
 from il7jax._model.model import SAMPLING
 from il7jax._model.observations import Gaussian
 
-ONE_NODE_METHODS = ("laplace", "focei")
-METHODS = ("auto", "quadrature", SAMPLING, *ONE_NODE_METHODS)
+_ONE_NODE_METHODS = ("laplace", "focei")
+METHODS = ("auto", "quadrature", SAMPLING, *_ONE_NODE_METHODS)
 _MOST_NODES_IN_ALL = 200_000
 _MOST_FOR_QUADRATURE = 3  # effects, by default
 _FEW_NODES, _FEW_POINTS = 8, 256  # what a large model starts with
@@ -25,12 +25,17 @@ _FEWEST_HELD = MOST_NODES + 1
 
 
 def estimator_for(nodes: int | str | None, density: JointDensity, method: str = "auto") -> Estimator:
-    """Choose the estimator for the `method` and `nodes` that a user gave. No other code interprets those options."""
+    """Choose the estimator for the `method` and `nodes` that a user gave. No other module interprets those options."""
     system = density.system
     if method == "focei" and not all(isinstance(observation, Gaussian) for observation in system.observations):
         raise InputError("FOCEi is for normal errors. Use --method laplace, as NONMEM would, or leave --method out.")
     in_one_class = _over_effects(nodes, density, method) if system.random_effects else Exact()
     return in_one_class if system.classes is None else Mixed(in_one_class)
+
+
+def asks_for_one_node(nodes: int | str | None, method: str) -> bool:
+    """Whether these options put a single node at each patient's mode. It can be known before the model's density."""
+    return method in _ONE_NODE_METHODS or (nodes == 1 and method != SAMPLING)
 
 
 def _over_effects(nodes: int | str | None, density: JointDensity, method: str) -> Estimator:
@@ -43,7 +48,7 @@ def _over_effects(nodes: int | str | None, density: JointDensity, method: str) -
     """
     effects, spec = len(density.system.random_effects), density.spec
     nodes = nodes if nodes is None or isinstance(nodes, str) else int(nodes)
-    if method in ONE_NODE_METHODS:
+    if method in _ONE_NODE_METHODS:
         return Laplace() if method == "laplace" else Focei()
     if method == "quadrature" and not isinstance(nodes, int):
         nodes = usual_nodes(effects) or _FEWEST_HELD

@@ -52,8 +52,8 @@ class Focei(Laplace):
 def to_expected_curvature(density: JointDensity, query: Query, nodes: Nodes, patients: Patient) -> Nodes:
     """Adapt to the exact mode, and to the expected curvature there.
 
-    An adaptive solver's noise would refuse the last steps of a tight search, again and again. A looser one is enough,
-    since the search ends with a Newton step that squares what is left, and the curvature is taken after that.
+    A mode cannot be more exact than an adaptive solver's solution, so the search follows that solver's tolerance. It
+    ends with a Newton step that squares what is left, and the curvature is taken after that step.
     """
     tolerance = jnp.maximum(patients.tolerance / 10, TIGHT) if density.spec.stepper.is_adaptive else TIGHT
     found, system = to_exact_modes(density, query, nodes, patients, tolerance), density.system

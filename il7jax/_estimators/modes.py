@@ -18,6 +18,7 @@ from il7jax._solve.walk import LANES, Patient
 _MOST_STEPS = 80
 _LONGEST_STEP = 2.0  # in prior sds
 _NOISE = 1e-3  # the most that a log density may jump where an adaptive solver changes its steps
+_LAST_STEP = 1e-3  # a squared Newton decrement under which a step's gain can be lost in that noise
 
 
 class _Search(NamedTuple):
@@ -100,7 +101,7 @@ def _update(search: _Search, terms: list, restart: Any, exhausted: Any, toleranc
     covariance = (axes / jnp.maximum(jnp.abs(curvatures), least)) @ axes.T
     newton = covariance @ slope
     step, decrement = shortened(newton), slope @ newton
-    closes_in = (search.decrement < _NOISE) & (decrement < search.decrement / 4)
+    closes_in = (search.decrement < _LAST_STEP) & (decrement < search.decrement / 4)
     better = finite & (value >= search.value - jnp.where(closes_in, _NOISE, 1e-11 * jnp.abs(value)))
     kept = _Search(
         search.z + search.step, value, step, covariance, decrement, decrement < tolerance, jnp.asarray(False)

@@ -38,7 +38,8 @@ _MOST_MODE_MOVES = 3
 _BETTER_MODE, _NO_OTHER_MODE = 0.1, 1e-3  # rises in one patient's log-likelihood
 _DIFFERENCE = 0.1  # the step of a finite difference, in sds
 _NEAR_BOUND = 0.1  # an angle, at which a correlation is 0.995
-_INDISTINCT = 0.05  # in sds
+_INDISTINCT = 0.05  # how far from its bound a correlation may be and still be put there, in sds
+_SAME_MODES = 0.05  # how far the estimates may move before the patients' modes are searched for again, in sds
 _FINAL = ("iteration_limit", TOO_NOISY)
 _CURE = "Give other values with --start or --fix."
 
@@ -228,7 +229,7 @@ def _with_correlations_on_bounds(ascent: Ascent) -> Float[np.ndarray, " paramete
 def _check(ascent: Ascent, searched_at: Float[np.ndarray, " parameters"] | None) -> _Check:
     """Run the self-check. It searches for higher modes, unless that was done close by, at `searched_at`."""
     problem, now, sds = ascent.problem, ascent.evaluation, np.sqrt(np.diag(ascent.covariance()))
-    close = searched_at is not None and (np.abs(now.x - searched_at)[ascent.active] <= _INDISTINCT * sds).all()
+    close = searched_at is not None and (np.abs(now.x - searched_at)[ascent.active] <= _SAME_MODES * sds).all()
     with doing("on the self-check"):
         accuracy = assess(problem.packed, now, ascent.objective.weights, afresh=not close)
     return _Check(accuracy, accuracy.best(problem.keeps_nodes) - now.logliks, now.adapted_at)

@@ -13,7 +13,7 @@ from il7jax._data.cohort import Cohort
 from il7jax._data.select import select
 from il7jax._density.priors import as_arrays, penalty_terms
 from il7jax._errors import InputError, unknown
-from il7jax._estimators import ONE_NODE_METHODS, estimator_for
+from il7jax._estimators import asks_for_one_node, estimator_for
 from il7jax._fit import rest
 from il7jax._fit.catalogue import is_built_in
 from il7jax._fit.objective import Objective, build_objective
@@ -95,11 +95,12 @@ class Problem:
         # active when fixed, so that fixing one compiles nothing.
         active = {parameter.name for parameter in system.parameters if not parameter.fixed} | set(self.free)
         solver = model.solver if settings.solver is None else settings.solver
-        devices, one_node = find_devices(settings.device), settings.method in ONE_NODE_METHODS
+        nodes = settings.nodes or model.nodes
+        devices, one_node = find_devices(settings.device), asks_for_one_node(nodes, settings.method)
         self.packed = PackedCohort(system, self.design, self.values, active, solver, devices, one_node=one_node)
         self.spec = self.packed.spec
         self.density = self.packed.density
-        self.resolution = Resolution(estimator_for(settings.nodes or model.nodes, self.density, settings.method))
+        self.resolution = Resolution(estimator_for(nodes, self.density, settings.method))
         rest.refuse_nan_start(self.packed, self.values)
 
     @property
