@@ -58,14 +58,14 @@ def to_expected_curvature(density: JointDensity, query: Query, nodes: Nodes, pat
     tolerance = jnp.maximum(patients.tolerance / 10, TIGHT) if density.spec.stepper.is_adaptive else TIGHT
     found, system = to_exact_modes(density, query, nodes, patients, tolerance), density.system
     individuals = jax.vmap(lambda mode: system.individual(query.x, mode))(found.posterior.mode)
-    information = -jnp.moveaxis(slope_and_expected_hessian(density, individuals, patients)[1], -1, 0)
+    information = -jnp.moveaxis(_with_expected_hessian(density, individuals, patients)[2], -1, 0)
     factor = system.factor(query.x)
     root = linalg.cholesky(linalg.inverse(jnp.eye(len(factor)) + factor.T @ information @ factor))
     return found._replace(posterior=found.posterior._replace(root=root))
 
 
-def slope_and_expected_hessian(density: JointDensity, individuals: Scalars, patients: Patient) -> list:
-    """∇ᵤ log p(y | u), and -A. The lanes are the last axis."""
+def _with_expected_hessian(density: JointDensity, individuals: Scalars, patients: Patient) -> list:
+    """log p(y | u), its gradient, and -A. The lanes are the last axis."""
     system, random = density.system, density.random
 
     def tables(u: Any) -> Float[Array, "rows 2 outputs lanes"]:
@@ -78,7 +78,7 @@ def slope_and_expected_hessian(density: JointDensity, individuals: Scalars, pati
     samples = density.spec.unpack(jnp.moveaxis(patients.rows[0], 1, 0)).samples
 
     def add_row(row: Any, sums: list) -> list:
-        slope, hessian = sums
+        total, slope, hessian = sums
         for output, (observation, column) in enumerate(zip(system.observations, samples, strict=True)):
             sample = jax.tree.map(lambda field: field[row], column)
             seen = sample.seen > 0
@@ -95,12 +95,13 @@ def slope_and_expected_hessian(density: JointDensity, individuals: Scalars, pati
                 exact = sample.low == sample.high
                 observed = -jax.jvp(jax.grad(log_prob), (f, s), (jnp.ones_like(f), 0 * s))[1]
                 about_f, about_s = jnp.where(exact, about_f, jnp.maximum(observed, 0.0)), exact * about_s
+            total = total + log_prob_of_sample(observation, sample, f, [s])
             slope = slope + by_f * df + by_s * ds
             hessian = hessian - about_f * df * df[:, None] - about_s * ds * ds[:, None]
-        return [slope, hessian]
+        return [total, slope, hessian]
 
     zero = 0 * gradients[:, 0, 0, 0]
-    return jax.lax.fori_loop(0, patients.length, add_row, [zero, zero * zero[:, None]])
+    return jax.lax.fori_loop(0, patients.length, add_row, [zero[0], zero, zero * zero[:, None]])
 
 
-_INTEGRATORS = {order: partial(following_modes, slope_and_expected_hessian, order, 1) for order in (1, 2)}
+_INTEGRATORS = {order: partial(following_modes, _with_expected_hessian, order, True) for order in (1, 2)}
