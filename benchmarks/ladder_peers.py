@@ -1,9 +1,16 @@
 """Three outside models beside nlmixr2: python benchmarks/ladder_peers.py [CASE[:SETTING,...] ...]
 
 Both programs start from the same values, use both cores, and are timed once their model is compiled. A setting of
-nlmixr2 counts if the exact -2 L at its answer is within 4 of the case's ceiling, which is about FOCEi's own value. For
-oral-2, a setting such as nlminb+ode gives nlmixr2 the equations in place of its closed form. A setting is stopped once
-its process has run a fifth longer than that of an earlier one that counts, since it cannot then be the best.
+nlmixr2 counts if the exact -2 L at its answer is within 4 of the case's ceiling, which is about FOCEi's own value. A
+setting is stopped once its process has run a fifth longer than that of an earlier one that counts, since it cannot then
+be the best.
+
+A setting is `saem`, or one of FOCEi's optimisers, followed by any of these variations:
+
+    +ode      the equations of oral-2, in place of its closed form
+    +loose    an ODE tolerance of 1e-4, at most 2,000 steps, and no second try of a failed solve
+    +tight    an ODE tolerance of 1e-6, and at most 20,000 steps
+    +short    SAEM with 100 iterations of one chain, in place of 500 of three
 """
 
 import sys
@@ -17,16 +24,34 @@ from nlmixr2 import run_peer
 
 import il7jax
 
-USUAL = ("oral-2", "saturable-2", "myelosuppression")
-SETTINGS = "saem,nlminb,bobyqa,lbfgsb3c"
+SETTINGS = {
+    "oral-2": "nlminb+ode,bobyqa+ode,lbfgsb3c+ode,saem+ode,nlminb",
+    "saturable-2": "nlminb,bobyqa,lbfgsb3c,saem",
+    "myelosuppression": "saem+loose+short,nlminb+tight",
+}
 NEAR_ENOUGH = 4.0
-LIMIT = 3600.0
+LIMIT = 7200.0
 
 
 def events_of(table: pd.DataFrame) -> pd.DataFrame:
     """Doses go into the first state."""
     events = table.filter(["ID", "TIME", "DV", "AMT", "RATE", "EVID", "CLI", "V1I", "V2I"])
-    return events if "EVID" in events else events.assign(EVID=(events["AMT"] > 0).astype(int))
+    events = events if "EVID" in events else events.assign(EVID=(events["AMT"] > 0).astype(int))
+    return with_infusions_as_a_column(events) if "RATE" in events and events["RATE"].any() else events
+
+
+def with_infusions_as_a_column(events: pd.DataFrame) -> pd.DataFrame:
+    """The same doses as a covariate INFLOW, which nlmixr2 solves about twice as fast as a RATE beside covariates.
+
+    A negligible bolus at each start and stop makes its solver begin anew there.
+    """
+    starts = events.query("EVID == 1")
+    ends = starts["TIME"] + starts["AMT"] / starts["RATE"]
+    stops = starts[["ID", "DV", "EVID"]].assign(TIME=ends, RATE=-starts["RATE"])
+    rows = pd.concat([events, stops], ignore_index=True).sort_values(["ID", "TIME"], kind="stable")
+    running = rows.groupby("ID")["RATE"].cumsum()
+    inflow = running.groupby([rows["ID"], rows["TIME"]]).transform("last")
+    return rows.drop(columns="RATE").assign(AMT=1e-9 * rows["EVID"], INFLOW=inflow).ffill()
 
 
 def run(name: str, settings: list[str]) -> None:
@@ -54,6 +79,6 @@ def run(name: str, settings: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    for choice in sys.argv[1:] or USUAL:
+    for choice in sys.argv[1:] or SETTINGS:
         name, _, settings = choice.partition(":")
-        run(name, (settings or SETTINGS).split(","))
+        run(name, (settings or SETTINGS[name]).split(","))

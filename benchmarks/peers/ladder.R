@@ -5,8 +5,9 @@ args <- commandArgs(TRUE)
 source(file.path(dirname(sub("--file=", "", grep("--file=", commandArgs(), value = TRUE))), "timing.R"))
 start <- read.csv(args[2], check.names = FALSE)
 choice <- strsplit(args[3], ":")[[1]]
-# A setting such as "nlminb+ode" takes a linear model's equations in place of its closed form.
-if (endsWith(choice[2], "+ode")) choice <- c(paste0(choice[1], "-ode"), sub("+ode", "", choice[2], fixed = TRUE))
+# A setting is a method and its variations, as in "nlminb+ode". ladder_peers.py describes them.
+setting <- strsplit(choice[2], "+", fixed = TRUE)[[1]]
+case <- paste0(choice[1], if ("ode" %in% setting) "-ode")
 
 bodies <- list(
   "oral-2" = "
@@ -30,7 +31,7 @@ bodies <- list(
     conc <- blood / V1I
     k <- 4 / mtt
     flow <- 204 * (conc - tissue / V2I)
-    d/dt(blood) <- -CLI * conc - flow
+    d/dt(blood) <- INFLOW - CLI * conc - flow
     d/dt(tissue) <- flow
     dividing(0) <- normal
     transit_1(0) <- normal
@@ -61,18 +62,26 @@ for (name in structural) {
   own <- c(own, sprintf("%s <- exp(%s)", sub("^gamma$", "power", name), theta))
 }
 text <- sprintf("function() {\nini({\n%s\n})\nmodel({\n%s\n%s\n})\n}",
-                paste(ini, collapse = "\n"), paste(own, collapse = "\n"), bodies[[choice[1]]])
+                paste(ini, collapse = "\n"), paste(own, collapse = "\n"), bodies[[case]])
 model <- eval(parse(text = text))
 events <- read.csv(args[1])
 
 # No covariance step and no residual tables: both would only add to the peer's time.
-if (choice[2] == "saem") {
+given <- list(print = 0, calcTables = FALSE)
+if ("tight" %in% setting) given$rxControl <- rxode2::rxControl(atol = 1e-6, rtol = 1e-6, maxsteps = 20000)
+if ("loose" %in% setting) {
+  given$rxControl <- rxode2::rxControl(atol = 1e-4, rtol = 1e-4, maxsteps = 2000)
+  given$maxOdeRecalc <- 0
+}
+if (setting[1] == "saem") {
   method <- "saem"
-  control <- function(...) saemControl(print = 0, covMethod = 0L, calcTables = FALSE, ...)
-  briefly <- control(nBurn = 1, nEm = 1)
+  given$covMethod <- 0L
+  if ("short" %in% setting) given <- c(given, nBurn = 60, nEm = 40, nmc = 1)
+  control <- function(...) do.call(saemControl, modifyList(given, list(...)))
+  briefly <- control(nBurn = 1, nEm = 1, nu = c(1, 1, 1))
 } else {
   method <- "focei"
-  control <- function(...) foceiControl(print = 0, covMethod = "", calcTables = FALSE, outerOpt = choice[2], ...)
+  control <- function(...) do.call(foceiControl, c(given, covMethod = "", outerOpt = setting[1], list(...)))
   briefly <- control(maxOuterIterations = 0)
 }
 # A fit that hardly iterates compiles the model, which then does not count.
