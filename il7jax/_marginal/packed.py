@@ -221,7 +221,8 @@ class PackedCohort:
         return size
 
     def _pack(self, layout: BatchLayout, grid: Grid) -> Packing:
-        grid = with_doses_lined_up(self.spec, self.design, grid, layout.position // layout.patients.shape[-1], self._size)
+        batch_of = layout.position // layout.patients.shape[-1]
+        grid = with_doses_lined_up(self.spec, self.design, grid, batch_of, self._size)
         lengths = np.bincount(grid.patient)
         first_rows = np.cumsum(lengths) - lengths
         with_gaps = np.maximum(lengths, grid.place[first_rows + lengths - 1] + 1)

@@ -49,7 +49,7 @@ def _gives_a_dose(spec: SolveSpec, grid: Grid) -> Bool[np.ndarray, " rows"]:
     """Whether an amount or a rate enters at each row, or an effect is set off."""
     row = spec.unpack(grid.fields.T)
     amounts = jax.tree.leaves((row.inflows, [trigger.amount for trigger in row.triggers]))
-    return np.reshape(amounts, (-1, len(grid.place))).any(0)
+    return np.count_nonzero(np.reshape(amounts, (-1, len(grid.place))), axis=0) > 0
 
 
 def _rows_and_cost(

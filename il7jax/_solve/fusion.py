@@ -4,6 +4,7 @@ from typing import TypeVar
 
 import jax
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
 Tree = TypeVar("Tree")
 
@@ -21,6 +22,12 @@ def stored(values: Tree) -> Tree:
     return jax.tree.map(lambda value: lax.div(value, lax.max(lax.min(value, 1.0), 1.0)), values)
 
 
-@stored.defjvp
 def _stored_jvp(primals: tuple, tangents: tuple) -> tuple:
-    return stored(*primals), stored(*tangents)
+    """A derivative that is known to be zero stays so, and then costs nothing further on."""
+    leaves, structure = jax.tree.flatten(tangents[0])
+    kept = iter(stored([leaf for leaf in leaves if not isinstance(leaf, SymbolicZero)]))
+    leaves = [leaf if isinstance(leaf, SymbolicZero) else next(kept) for leaf in leaves]
+    return stored(*primals), jax.tree.unflatten(structure, leaves)
+
+
+stored.defjvp(_stored_jvp, symbolic_zeros=True)

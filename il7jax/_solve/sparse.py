@@ -48,7 +48,8 @@ def _unrelated_columns(pattern: Pattern) -> list[list[int]]:
 def reach(pattern: Pattern) -> Bool[np.ndarray, "states states"]:
     """Whether the column's state influences the row's, directly or through other states. The diagonal is True."""
     size = len(pattern)
-    linked = np.array([[j in row or i == j for j in range(size)] for i, row in enumerate(pattern)])
+    linked = np.array([[j in row or i == j for j in range(size)] for i, row in enumerate(pattern)], bool)
+    linked = linked.reshape(size, size)
     return np.linalg.matrix_power(linked, size)
 
 

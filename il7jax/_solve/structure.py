@@ -17,7 +17,7 @@ from il7jax._solve.inputs import rhs_inputs
 from il7jax._solve.matrices import jacobian
 from il7jax._solve.operations import Program, flatten
 from il7jax._solve.proofs import Degree
-from il7jax._solve.sparse import Pattern
+from il7jax._solve.sparse import Pattern, reach
 
 _SIGNS = {"log": proofs.POSITIVE, "logit": proofs.POSITIVE, "nonnegative": proofs.NONNEGATIVE}
 
@@ -38,6 +38,8 @@ class Structure:
         proportional: all states and outputs are proportional to the model's `scaling` parameter.
         thresholds: the parameters that move a jump or a bend. The likelihood may be flat in one over a whole range.
         pattern: for each state, the states that its derivative reads.
+        movers: for each state, the indices of the parameters that its derivative reads, at first hand or through
+            other states.
         timed: the states whose derivatives read the time, or an effect's level, which may fade.
         forced: the states that take a dose, or whose derivative may not be zero when all states are.
         matrix_covariates: for linear equations y′ = A y + b, the indices of the covariate terms that A depends on. It
@@ -54,6 +56,7 @@ class Structure:
     proportional: bool
     thresholds: frozenset[str]
     pattern: Pattern
+    movers: tuple[tuple[int, ...], ...]
     timed: tuple[int, ...]
     forced: tuple[int, ...]
     matrix_covariates: tuple[int, ...] | None
@@ -72,6 +75,8 @@ def analyse(system: System) -> Structure:
         tuple(column for column, state in enumerate(inputs.states) if state in sources[slope])
         for slope in program.results
     )
+    reads = [parameter in sources[slope] for slope in program.results for parameter in inputs.parameters]
+    reads_parameter = np.array(reads, bool).reshape(len(pattern), len(inputs.parameters))
     moving = inputs.clocks | {effect.level for effect in inputs.effects}
     dosed = {system.states.index(dose.state) for dose in system.doses}
     unforced = proofs.are_proportional(program, set(inputs.states))
@@ -89,6 +94,7 @@ def analyse(system: System) -> Structure:
         proportional=_is_proportional(system),
         thresholds=thresholds,
         pattern=pattern,
+        movers=tuple(tuple(np.flatnonzero(row).tolist()) for row in reach(pattern) @ reads_parameter),
         timed=tuple(state for state, slope in enumerate(program.results) if sources[slope] & moving),
         forced=tuple(state for state, free in enumerate(unforced) if state in dosed or not free),
         matrix_covariates=_matrix_covariates(system) if linear else None,

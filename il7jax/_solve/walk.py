@@ -95,7 +95,8 @@ def _through_rows(spec: SolveSpec, individual: Scalars, patient: Patient, fold: 
 
     # Make the carry depend on the parameters from the start, or JAX traces the loop again for each derivative.
     zero = 0.0 * sum(individual)
-    y, carry = jax.tree.map(lambda a: a + zero, (state.y, carry))
+    carry = jax.tree.map(lambda a: a + zero, carry)
+    y = tuple(a + own for a, own in zip(state.y, _zeros_of_states(spec, individual, zero), strict=True))
     if state.trains or any(set(dose.names) - {dose.lag} for dose in system.doses):
         rates, trains = jax.tree.map(lambda a: a + zero, (state.rates, state.trains))
         state = state._replace(rates=rates, trains=trains)
@@ -104,3 +105,17 @@ def _through_rows(spec: SolveSpec, individual: Scalars, patient: Patient, fold: 
         memory = jax.tree.map(lambda a: a + lax.stop_gradient(zero), memory)
     state, carry = jax.tree.map(lambda a: jnp.asarray(a, jnp.float64), (state._replace(y=y, memory=memory), carry))
     return lax.fori_loop(1, patient.length, step, _Loop(state, streams.first_heads(), carry))
+
+
+def _zeros_of_states(spec: SolveSpec, individual: Scalars, zero: Any) -> list:
+    """A zero for each state, which has a derivative only if the parameters move that state.
+
+    A drug's course may be known in advance, as when each patient's clearance is a column of the table. Its states then
+    need no derivatives. This is only a hint: JAX adds any derivative that turns out to be needed.
+    """
+    system, movers = spec.system, spec.structure.movers
+    if not spec.stepper.is_adaptive or system.dose_effects or any(dose.names for dose in system.doses):
+        return [zero] * len(movers)
+    plain = lax.stop_gradient(zero)
+    zeros = {own: plain + 0.0 * sum(individual[index] for index in own) for own in dict.fromkeys(movers)}
+    return [zeros[own] for own in movers]

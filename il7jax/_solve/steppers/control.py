@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
@@ -26,7 +27,7 @@ from il7jax._model.system import Scalars
 from il7jax._solve.fusion import stored
 from il7jax._solve.lanes import in_any_lane, mean_over_nodes
 from il7jax._solve.matrices import Function
-from il7jax._solve.sparse import Pattern, fastest_rate_by_blocks, sparse_jacobian
+from il7jax._solve.sparse import Pattern, fastest_rate_by_blocks, reach, sparse_jacobian
 from il7jax._solve.steppers.contract import Field, Segment, Stepper
 
 MOST_STEPS = 20_000
@@ -206,13 +207,21 @@ def _solve_segment(method: Controlled, segment: Segment, y: Scalars, memory: Mem
     too_stiff = longest < 1 / MOST_STEPS
     lost = ~jnp.isfinite(sum(plain) + rate) | too_stiff
     # Make the carry depend on the parameters from the start, or JAX traces the loop again for each derivative.
-    zero = stored(0.0 * sum(field(start, y)))
-    y, slope = jax.tree.map(lambda a: a + zero, (y, method.first_slope(field, start, y)))
+    zeros, slope = _zeros_of_states(field(start, y), method.pattern), method.first_slope(field, start, y)
+    y, slope = combination((1.0, 1.0), [y, zeros]), slope and combination((1.0, 1.0), [slope, zeros])
     first = _Progress(
         jnp.where(lost, jnp.nan, 0.0), y, slope, memory._replace(count=memory.count + MOST_STEPS * too_stiff)
     )
     last = lax.while_loop(lambda at: in_any_lane(unfinished(at)), step, first)
     return tuple(jnp.where(last.share >= _END, value, jnp.nan) for value in last.y), last.memory
+
+
+def _zeros_of_states(slopes: Scalars, pattern: Pattern) -> Scalars:
+    """A zero for each state. It has a derivative if the slope of any state that influences this one has."""
+    sources = [tuple(np.flatnonzero(row).tolist()) for row in reach(pattern)]
+    of_all = lax.stop_gradient(sum(slopes))
+    zeros = stored({own: 0.0 * sum((slopes[state] for state in own), of_all) for own in dict.fromkeys(sources)})
+    return tuple(zeros[own] for own in sources)
 
 
 def _straggles(at: _Progress, end: Any) -> Any:
