@@ -55,7 +55,7 @@ def to_expected_curvature(density: JointDensity, query: Query, nodes: Nodes, pat
     A mode cannot be more exact than an adaptive solver's solution, so the search follows that solver's tolerance. It
     ends with a Newton step that squares what is left, and the curvature is taken after that step.
     """
-    tolerance = jnp.maximum(patients.tolerance / 10, TIGHT) if density.spec.stepper.is_adaptive else TIGHT
+    tolerance = jnp.maximum(patients.tolerance, TIGHT) if density.spec.stepper.is_adaptive else TIGHT
     found, system = to_exact_modes(density, query, nodes, patients, tolerance), density.system
     individuals = jax.vmap(lambda mode: system.individual(query.x, mode))(found.posterior.mode)
     information = -jnp.moveaxis(_with_expected_hessian(density, individuals, patients)[2], -1, 0)

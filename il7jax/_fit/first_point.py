@@ -18,7 +18,8 @@ from il7jax._marginal.peaks import find_peaks
 
 _MANY_EFFECTS = 3
 _TRIAL_ROUNDS, _STEPS_IN_A_ROUND = 4, 6
-_LOOSE_TOLERANCE, _FOR_A_SAMPLE = -2, -3  # solver levels
+_LOOSE_TOLERANCE = -2  # a solver level
+_LOOSEST_TOLERANCE = -3  # for a sample or a single node, whose own error is far larger than the solver's
 
 
 class FirstPoint(NamedTuple):
@@ -128,7 +129,7 @@ def has_costly_integrals(problem: Problem) -> bool:
 
 
 def _from(problem: Problem, objective: Objective, near: Approach, orders: Sequence[int]) -> FirstPoint:
-    peaks = find_peaks(problem.packed, near.x, near.z)
+    peaks = find_peaks(problem.packed, near.x, near.z, closely=problem.resolution.estimator.holds_nodes)
     weak = weak_directions_to_start(problem.density, peaks.posterior.root)
     resolution = with_short_cuts(problem, weak)
     compile_ahead(problem.packed, near.x, resolution, orders)
@@ -166,10 +167,11 @@ def with_short_cuts(problem: Problem, weak: int | None) -> Resolution:
     spec, estimator = problem.spec, problem.resolution.estimator
     if not problem.keeps_nodes:
         estimator = estimator.quicker(problem.density, weak)
-    if spec.stepper.is_adaptive and estimator.points:
-        return Resolution(estimator, _FOR_A_SAMPLE)
+    several_effects = len(problem.system.random_effects) > 1
+    if spec.stepper.is_adaptive and (estimator.points or (several_effects and estimator.nodes == 1)):
+        return Resolution(estimator, _LOOSEST_TOLERANCE)
     if spec.stepper.is_adaptive:
-        return Resolution(estimator, _LOOSE_TOLERANCE if len(problem.system.random_effects) > 1 else 0)
+        return Resolution(estimator, _LOOSE_TOLERANCE if several_effects else 0)
     only_fades = not spec.needs_substeps and any(effect.fade for effect in problem.system.dose_effects)
     return Resolution(estimator, -1 if only_fades else 0)
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from il7jax._density.joint import JointDensity
 from il7jax._density.predictions import predict_rows
@@ -19,6 +19,8 @@ from il7jax._solve.walk import LANES, Patient
 Parameters = Float[np.ndarray, "*draws parameters"]
 """One vector of working values, or one for each draw. The draws may differ in the active parameters only."""
 Effects = Float[np.ndarray, "patients draws effects"]
+Needed = Bool[np.ndarray, "patients draws"] | None
+"""Which solves a caller will read. None means all of them."""
 _FEWEST_DRAWS, _SOLVES = 8, 256  # in one call of a kernel
 
 
@@ -44,23 +46,26 @@ def predict(packed: PackedCohort, x: Parameters, z: Effects, level: int = 0) -> 
     return _predict_at(packed, x, z, level)
 
 
-def predict_roughly(packed: PackedCohort, x: Parameters, z: Effects) -> Predictions:
-    """`predict` with a looser tolerance for an adaptive solver. It serves a search, and nothing that is reported."""
-    return _predict_at(packed, x, z, -1 if packed.spec.stepper.is_adaptive else 0)
+def predict_roughly(packed: PackedCohort, x: Parameters, z: Effects, level: int, needed: Needed) -> Predictions:
+    """`predict` with a looser `level` for an adaptive solver. It serves a search, and nothing that is reported.
+
+    Predictions that are not `needed` may be left as NaN.
+    """
+    return _predict_at(packed, x, z, level if packed.spec.stepper.is_adaptive else 0, needed)
 
 
-def _predict_at(packed: PackedCohort, x: Parameters, z: Effects, level: int) -> Predictions:
+def _predict_at(packed: PackedCohort, x: Parameters, z: Effects, level: int, needed: Needed = None) -> Predictions:
     rows = packed.at(np.atleast_2d(x)[0], level).sample_rows
     samples, layout = packed.design.samples, packed.layout
     batch, device, lane = np.unravel_index(layout.position[samples["patient"]], layout.patients.shape)
     members = np.split(np.argsort(batch, kind="stable"), np.cumsum(np.bincount(batch))[:-1])
-    found = np.empty((len(rows), z.shape[1], 1 + packed.system.most_details))
+    found = np.full((len(rows), z.shape[1], 1 + packed.system.most_details), np.nan)
 
     def keep(number: int, draws: slice, table: np.ndarray) -> None:
         mine = members[number]
         found[mine, draws] = table[device[mine], :, lane[mine], rows[mine], :, samples["output"][mine]]
 
-    _over_draws(packed, trajectories, x, z, level, keep)
+    _over_draws(packed, trajectories, x, z, level, keep, needed)
     return Predictions(found[..., 0], found[..., 1:])
 
 
@@ -117,8 +122,10 @@ def _each_draw(spec: SolveSpec, compute: Callable[[Scalars, Patient], Any], shar
     return jax.vmap(lambda x, z: jax.vmap(one, (None, 0, LANES))(x, z, patients), (0, 1))(xs, zs)
 
 
-def _over_draws(packed: PackedCohort, function: Any, x: Parameters, z: Effects, level: int, keep: Any) -> None:
-    """Call `keep(batch number, draws, the kernel's result)` for every batch and every block of draws."""
+def _over_draws(
+    packed: PackedCohort, function: Any, x: Parameters, z: Effects, level: int, keep: Any, needed: Needed = None
+) -> None:
+    """Call `keep(batch number, draws, the kernel's result)` for every batch and block of draws that is `needed`."""
     layout, draws = packed.layout, z.shape[1]
     xs = np.broadcast_to(x, (draws, len(packed.system.names)))
     batches: list[Batch] = packed.at(xs[0], level).batches
@@ -133,4 +140,8 @@ def _over_draws(packed: PackedCohort, function: Any, x: Parameters, z: Effects, 
         table = np.asarray(compiled((xs[picks], solver_tolerance(level)), (batches[number], effects)))
         keep(number, slice(first, first + size), table[:, : draws - first])
 
-    packed.devices.map(run, [(number, first) for number in range(len(layout)) for first in range(0, draws, size)])
+    tasks = [(number, first) for number in range(len(layout)) for first in range(0, draws, size)]
+    if needed is not None:
+        in_batches = layout.split(needed)
+        tasks = [(number, first) for number, first in tasks if in_batches[number, ..., first : first + size].any()]
+    packed.devices.map(run, tasks)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from il7jax._density.joint import log_prob_of_sample
-from il7jax._marginal.draws import Predictions, per_sample, predict_roughly
+from il7jax._marginal.draws import Needed, Predictions, per_sample, predict_roughly
 from il7jax._marginal.packed import PackedCohort, Vector
 from il7jax._model.observations import Gaussian, Observation
 from il7jax._solve.design import starts_of
@@ -19,6 +19,7 @@ from il7jax._solve.rows import Sample
 Effects = Float[np.ndarray, "patients starts effects"]
 PerSample = Float[np.ndarray, "samples starts"]
 _STEP = 1e-3  # of a finite difference, as a share of the parameter's size
+CLOSE_LEVEL, ROUGH_LEVEL = -1, -2  # these tolerances leave a finite difference about three digits, and two
 _HUBER = 4.0  # a residual beyond this many sds pulls no harder
 _WORST = 8.0  # and one beyond this many inflates the error's sd no further
 
@@ -66,11 +67,19 @@ def sizes_of(packed: PackedCohort, x: Vector) -> Vector:
 class Linearisation:
     """The predictions at `x` and the random effects u, and one small step further in each direction.
 
-    The directions are the random effects, and then the parameters at the indices `others`.
+    The directions are the random effects, and then the parameters at the indices `others`. The starts that are not
+    `needed` may be left unsolved. `level` is that of an adaptive solver.
     """
 
     def __init__(
-        self, packed: PackedCohort, x: Vector, u: Effects, sizes: Vector, others: tuple[int, ...] = ()
+        self,
+        packed: PackedCohort,
+        x: Vector,
+        u: Effects,
+        sizes: Vector,
+        others: tuple[int, ...] = (),
+        needed: Needed = None,
+        level: int = CLOSE_LEVEL,
     ) -> None:
         system, (patients, starts, effects) = packed.system, u.shape
         self.packed, self.x, self.u = packed, x, u
@@ -82,7 +91,8 @@ class Linearisation:
         xs[:, [system.index[name] for name in system.population.correlations.values()]] = 0.0
         xs[:, list(others)] += moves[:, effects:]
         z = (u[:, :, None] + moves[:, :effects]).reshape(patients, -1, effects)
-        found = predict_roughly(packed, np.tile(xs, (starts, 1)), z)
+        needed = None if needed is None else np.repeat(needed, len(moves), 1)
+        found = predict_roughly(packed, np.tile(xs, (starts, 1)), z, level, needed)
         self._predictions = Predictions(*(part.reshape(-1, starts, len(moves), *part.shape[2:]) for part in found))
 
     def robust(self, x: Vector) -> LinearModel:

@@ -9,12 +9,14 @@ from il7jax._density.joint import log_standard_normal
 from il7jax._estimators.contract import Estimator
 from il7jax._estimators.modes import shortened
 from il7jax._estimators.records import GaussianApproximation
-from il7jax._marginal.linearised import Effects, Linearisation, LinearModel, sizes_of
+from il7jax._marginal.draws import Needed
+from il7jax._marginal.linearised import CLOSE_LEVEL, ROUGH_LEVEL, Effects, Linearisation, LinearModel, sizes_of
 from il7jax._marginal.packed import PackedCohort, Vector
 from il7jax._marginal.several_modes import Modes, distinct_modes
 
 _STARTS, _START_SPREAD = 4, 1.5  # in prior sds
 _MOST_STEPS = 15
+_STEPS_FOR_ALL = 2  # after these, only the searches that are not yet near their mode go on
 _NEAR, _THERE = 0.3, 0.01  # squared Newton decrements
 _RIDGE = 1e-10  # keeps a precision invertible where the data's information is so large that the prior's is rounded off
 
@@ -49,14 +51,21 @@ class _Searches(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def find_peaks(packed: PackedCohort, x: Vector, guess: Float[np.ndarray, "patients effects"] | None = None) -> Peaks:
-    """Find each patient's highest posterior mode. The first start is the `guess` of z, or else 0."""
+def find_peaks(
+    packed: PackedCohort, x: Vector, guess: Float[np.ndarray, "patients effects"] | None = None, closely: bool = True
+) -> Peaks:
+    """Find each patient's highest posterior mode. The first start is the `guess` of z, or else 0.
+
+    A caller that goes on with a search of its own need not have the modes found `closely`.
+    """
     starts = _fixed_starts(packed)
     if guess is not None:
         starts[:, 0] = guess
     ends = _descend(packed, x, starts, exact=False)
     best = np.arange(len(ends.z)), ends.log_mass.argmax(1)
-    final = _descend(packed, x, ends.z[best][:, None], exact=True)
+    final = _Searches(*(part[best][:, None] for part in ends))
+    if closely:
+        final = _descend(packed, x, final.z, exact=True)
     root = np.linalg.cholesky(np.linalg.inv(final.precision[:, 0]))
     peak = -final.height[:, 0] / 2 + log_standard_normal(np.zeros(ends.z.shape[-1]))
     return Peaks(GaussianApproximation(final.z[:, 0], root, peak), _distinct(ends))
@@ -85,19 +94,21 @@ def _distinct(ends: _Searches) -> Modes:
 def _descend(packed: PackedCohort, x: Vector, z: Effects, exact: bool) -> _Searches:
     """Run the searches from the starts `z`. Each keeps a step that lowers the height, or else tries a shorter one."""
     factor, sizes = packed.system.factor(x, np), sizes_of(packed, x)
+    level = CLOSE_LEVEL if exact else ROUGH_LEVEL
 
-    def at(z: Effects) -> _Searches:
-        linear = Linearisation(packed, x, z @ factor.T, sizes)
+    def at(z: Effects, needed: Needed = None) -> _Searches:
+        linear = Linearisation(packed, x, z @ factor.T, sizes, needed=needed, level=level)
         return _newton(linear.exact() if exact else linear.robust(x), z, factor)
 
     modes, share = at(z), np.ones(z.shape[:2])
-    for _ in range(_MOST_STEPS):
+    for number in range(_MOST_STEPS):
         searching = (modes.decrement * share > (_THERE if exact else _NEAR)) | np.isinf(modes.height)
         # The last few searches from far starts are not worth a solve of everyone.
         if searching.mean() <= (0.0 if exact else 0.02) and not searching[:, 0].any():
             break
-        trial = at(modes.z + share[..., None] * modes.step)
-        better = (trial.height < modes.height) | np.isinf(modes.height)
+        going = searching | (number < _STEPS_FOR_ALL)
+        trial = at(modes.z + share[..., None] * modes.step, going)
+        better = going & ((trial.height < modes.height) | np.isinf(modes.height))
         modes = _Searches(*(np.where(_like(better, new), new, old) for new, old in zip(trial, modes, strict=True)))
         share = np.where(better, np.minimum(2 * share, 1.0), share / 4)
     return modes
