@@ -33,7 +33,7 @@ DOSE, DOSE_TIMES = 4.0, np.arange(1.0, 60, 10)
 def ragged_table(patients):
     """Everyone has the same doses, and from 4 to 14 samples at times of their own."""
     rng, rows = np.random.default_rng(0), []
-    for id_ in range(patients):
+    for id_ in range(10, 10 + patients):  # a cohort sorts its ids as text
         clearance, times = rng.uniform(0.5, 2), np.append(0, rng.uniform(0, 70, rng.integers(3, 14)))
         rows += [(id_, time, np.nan, DOSE, clearance) for time in DOSE_TIMES]
         rows += [(id_, time, 5 * np.exp(-time / 100) + rng.normal(), np.nan, clearance) for time in times]
@@ -68,7 +68,7 @@ def test_doses_are_lined_up_where_that_pays_and_every_prediction_stays_with_its_
     packed, x = problem.packed, problem.system.working(problem.values)
     longest, *_, shortest = packed.at(x, 0).batches
     assert len(rows_after_a_dose(packed.spec, longest)) == len(DOSE_TIMES)
-    assert shortest.length == table.groupby("id").size().iloc[packed.layout.patients[-1, 0]].max()
+    assert shortest.length == packed.by_patient(x, 0).lengths[packed.layout.patients[-1]].max()
     expected = np.concatenate([5 * share_left(rows, problem.values) for _, rows in table.groupby("id")])
     np.testing.assert_allclose(predict(packed, x, np.zeros((40, 1, 1))).true[:, 0], expected, rtol=1e-6)
 
