@@ -25,8 +25,8 @@ from nlmixr2 import run_peer
 import il7jax
 
 SETTINGS = {
-    "oral-2": "nlminb+ode,bobyqa+ode,lbfgsb3c+ode,saem+ode,nlminb",
-    "saturable-2": "nlminb,bobyqa,lbfgsb3c,saem",
+    "oral-2": "nlminb+ode,saem+ode+loose+short,saem+short,nlminb+ode+loose,bobyqa+ode,lbfgsb3c+ode,nlminb",
+    "saturable-2": "saem+loose+short,nlminb,nlminb+loose,bobyqa,lbfgsb3c",
     "myelosuppression": "saem+loose+short,nlminb+tight",
 }
 NEAR_ENOUGH = 4.0
