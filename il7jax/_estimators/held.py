@@ -36,6 +36,7 @@ from il7jax._solve.walk import Patient
 SETTLED = 0.05
 """A change in one patient's log-likelihood that is too small to show that new nodes are better than the old."""
 _MOST_FITTINGS, _MOST_REFITTINGS = 8, 4
+_SAME_NODES = 0.05  # a divergence, which is that of a shift by a third of an sd
 _KEPT = 0.2  # of the old covariance, so that nodes that were far too wide cannot collapse onto one
 
 
@@ -116,11 +117,22 @@ class ToMoments:
             placing = Held(0, self.weak, self.turn).placing(density, query.x, nodes, patients)
             sums = sum_over_nodes(density, query, placing, patients, 0, block_for(len(nodes.drift)), degree=2)
             centre, root, _ = jax.vmap(placing.locate, (None, 0))(jnp.zeros(0), placing.lanes)
-            fitted = jax.vmap(_fitted)(sums.moments, GaussianApproximation(centre, root, placing.peak))
-            change = jnp.nan_to_num(jnp.abs(fitted.peak - placing.peak)).max()
-            return number + 1, Nodes(fitted, query.x, nodes.drift), change
+            placed = GaussianApproximation(centre, root, placing.peak)
+            fitted = jax.vmap(_fitted)(sums.moments, placed)
+            return number + 1, Nodes(fitted, query.x, nodes.drift), jax.vmap(_has_settled)(placed, fitted).all()
 
-        return lax.while_loop(lambda loop: (loop[0] < most) & (loop[2] >= SETTLED), refit, (0, nodes, jnp.inf))[1]
+        return lax.while_loop(lambda loop: (loop[0] < most) & ~loop[2], refit, (0, nodes, False))[1]
+
+
+def _has_settled(old: GaussianApproximation, new: GaussianApproximation) -> Any:
+    """Whether fitting one patient's nodes again would gain nothing, since they or the likelihood have hardly changed.
+
+    The change in the nodes is the Kullback-Leibler divergence of the new normal from the old. With the old root R₀, the
+    shift d = R₀⁻¹ (m - m₀) and the stretch A = R₀⁻¹ R, it is ½ (|d|² + |A|² - effects) - log |det A|.
+    """
+    scaled = linalg.solve(old.root, jnp.column_stack([new.mode - old.mode, new.root]))
+    divergence = ((scaled**2).sum() - len(scaled)) / 2 - linalg.log_abs_determinant(scaled[:, 1:])
+    return (divergence < _SAME_NODES) | ~(jnp.abs(new.peak - old.peak) >= SETTLED)
 
 
 def _fitted(moments: Float[Array, " moments"], old: GaussianApproximation) -> GaussianApproximation:

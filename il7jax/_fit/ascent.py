@@ -33,7 +33,9 @@ from il7jax._runtime.devices import host
 from il7jax._runtime.kernels import plain_kernel
 
 _STALE, _EXTRAPOLATED = "stale", "extrapolated"
-_MOST_EXTRAPOLATED = 3e-4  # how far from its solves a fit may end, as a squared distance in sds for each parameter
+# How far from its solves a fit may end, as a squared distance in sds for each parameter. Each limit is a little under
+# the square of the `allowed_shift` of such a fit.
+_MOST_EXTRAPOLATED, _MOST_EXTRAPOLATED_SAMPLE = 3e-4, 7.5e-3
 _FIRST_REACH, _LONGEST_REACH = 0.2, 0.5  # how far an extrapolation may go, in typical sizes
 _ADAPTING_NOISE = 0.05  # how much L may change merely because the nodes are adapted again
 _MOST_STRETCH = 0.3  # the relative change in the effects' spread at which reweighed nodes are adapted again
@@ -221,7 +223,9 @@ class Ascent:
                 self.remaining = np.asarray(state.remaining)
                 if self.evaluation.solved_at is not None:
                     # The polynomials lack third derivatives, so their Hessian changes far faster than the true one.
-                    self.curvature = self.curvature._replace(matrix=self._point(self._solved).hessian)
+                    exact = self._nearest_exact()
+                    self.curvature = self.curvature._replace(matrix=self._point(exact).hessian)
+                    self.hessians = exact.patients.hessians
                 return _EXTRAPOLATED if self._is_far_from_its_solves() else Status(status).name.lower()
             if adopted and (self._has_gone_stale() or self._overshot or self._extrapolation(trial.x) > self._reach / 2):
                 self.curvature = Curvature(*(np.asarray(part) for part in state.curvature))
@@ -245,15 +249,27 @@ class Ascent:
         estimator = self.evaluation.resolution.estimator
         return self.evaluation.solves is not None and not needs_no_new_solves(self.problem.density, estimator.weak)
 
-    def _extrapolation(self, x: Vector) -> float:
-        """How far `x` is from the last point at which the equations were solved, in typical sizes.
+    def _inexact_move(self, x: Vector) -> Vector:
+        """The move to `x` from the last point at which the equations were solved, less the part that needs no solve.
 
-        With no weak direction, reweighing is exact in the random effects' means and spreads, so those do not count.
+        With no weak direction, reweighing is exact in the random effects' means and spreads.
         """
         move, system = x - self._solved.x, self.problem.system
         if self.evaluation.resolution.estimator.weak == 0:
             move[[system.index[name] for name in (*system.random_effects, *system.population.spreads)]] = 0.0
-        return float(np.abs(move[self.active] / self.objective.space.typical).max())
+        return move
+
+    def _extrapolation(self, x: Vector) -> float:
+        """The length of the `_inexact_move` to `x`, in typical sizes."""
+        return float(np.abs(self._inexact_move(x)[self.active] / self.objective.space.typical).max())
+
+    def _nearest_exact(self) -> Evaluation:
+        """The evaluation that is nearest to the best one, among those for which the kept solves are exact."""
+        now = self.evaluation
+        if now.resolution.estimator.weak != 0:
+            return self._solved
+        x = now.x - self._inexact_move(now.x)
+        return evaluate(self.problem.packed, x, now.resolution, 2, now, hold=True, extrapolate=True)
 
     def _extrapolated(self, wanted: np.ndarray) -> tuple[Evaluation, Point]:
         now, x = self.evaluation, self.evaluation.x.copy()
@@ -298,8 +314,9 @@ class Ascent:
         now = self.evaluation
         if now.solved_at is None:
             return False
-        step = (now.x - now.solved_at)[self.active]
-        return not abs(step @ self.point.hessian @ step) <= _MOST_EXTRAPOLATED * len(step)
+        step = self._inexact_move(now.x)[self.active]
+        limit = _MOST_EXTRAPOLATED_SAMPLE if now.resolution.estimator.points else _MOST_EXTRAPOLATED
+        return not abs(step @ self.point.hessian @ step) <= limit * len(step)
 
     def _has_gone_stale(self) -> bool:
         """Whether reweighed nodes must be adapted again: the population has moved far, or has more weak directions."""

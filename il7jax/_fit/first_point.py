@@ -141,11 +141,28 @@ def _from(problem: Problem, objective: Objective, near: Approach, orders: Sequen
     if _interpolates_poorly(problem, objective, evaluation):
         resolution = resolution._replace(estimator=resolution.estimator.without_interpolation())
         evaluation = _evaluated(problem, objective, near.x, resolution, evaluation)
-    # The scores' variance is a noisy estimate of the curvature, so the mean parameters use their information instead.
-    guide, is_mean = point_at(problem, objective, evaluation).scoring, np.isin(problem.density.active, near.means)
+    return FirstPoint(evaluation, _first_curvature(problem, objective, evaluation, near), modes_searched=True)
+
+
+def _first_curvature(problem: Problem, objective: Objective, evaluation: Evaluation, near: Approach) -> Any:
+    """The scores' variance, which is a noisy estimate of the curvature, with what is known better put in its place.
+
+    The mean parameters take their information. For the log of an error's one sd, n values give a curvature of at most
+    2 n at the maximum, whereas a few outliers can make the scores' variance many times that.
+    """
+    guide, active = point_at(problem, objective, evaluation).scoring, problem.density.active
+    samples = problem.design.samples
+    counts = np.bincount(samples["output"], objective.weights[samples["patient"]], len(problem.system.errors))
+    of_priors, most = np.abs(problem.penalty_terms(evaluation.x)[2]), np.full(len(evaluation.x), np.inf)
+    for errors, count in zip(problem.system.errors, counts, strict=True):
+        if len(errors) == 1 and count:
+            most[errors[0]] = 2 * count + of_priors[errors[0]]
+    shrink = np.maximum(np.diag(guide) / most[list(active)], 1.0) ** -0.5
+    guide *= shrink * shrink[:, None]
+    is_mean = np.isin(active, near.means)
     guide[is_mean], guide[:, is_mean] = 0.0, 0.0
     guide[np.ix_(is_mean, is_mean)] = near.information
-    return FirstPoint(evaluation, guide, modes_searched=True)
+    return guide
 
 
 def _interpolates_poorly(problem: Problem, objective: Objective, evaluation: Evaluation) -> bool:

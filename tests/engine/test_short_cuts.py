@@ -15,6 +15,7 @@ from support import SLOW
 
 import il7jax
 from il7jax import Output, Parameter
+from il7jax._estimators.held import _has_settled
 from il7jax._estimators.interpolation import interpolated
 from il7jax._estimators.quadrature import Quadrature
 from il7jax._estimators.records import GaussianApproximation, Nodes
@@ -24,6 +25,7 @@ from il7jax._estimators.rules import gauss_hermite
 from il7jax._estimators.sampling import ImportanceSampling
 from il7jax._fit import first_point
 from il7jax._fit.approach import approach
+from il7jax._fit.ascent import Ascent
 from il7jax._fit.driver import build_problem
 from il7jax._marginal.evaluate import Resolution, evaluate
 from il7jax._marginal.peaks import find_peaks, missed_modes
@@ -207,6 +209,54 @@ def test_reweighed_nodes_slide_with_the_posterior_and_stay_exact_far_away(random
     np.testing.assert_allclose(held.logliks, exact, atol=0.02)
     without = replace(found, nodes=[nodes._replace(drift=0 * nodes.drift) for nodes in found.nodes])
     assert np.abs(evaluate(problem.packed, moved, sample, 2, without, hold=True).logliks - exact).max() > 1
+
+
+@SLOW
+@pytest.mark.parametrize(("sds_off", "solves_again"), [(0.1, False), (1.0, True)])
+def test_only_a_move_that_changes_the_solves_calls_for_new_ones_and_the_hessian_is_that_of_the_end(
+    sds_off, solves_again
+):
+    """Of the parameters that start away from the maximum, `d` alone enters the solves."""
+    table, model = cubic_table([0.8, 0.6, 0.5, 0.0]), replace(CUBIC, random=["a", "b", "c"], covariates=[])
+    best = il7jax.fit(table, model).parameters
+    start = best["estimate"] + best["sd"].mul(pd.Series({"a": 0.4, "sigma_a": 0.6, "d": sds_off})).fillna(0.0)
+    problem = build_problem(table, model, start=start.to_dict())[0]
+    objective, sample = problem.objective(problem.free), Resolution(ImportanceSampling(512, weak=0))
+    first = evaluate(problem.packed, problem.system.working(problem.values), sample, 2)
+    ascent = Ascent(problem, objective, first)
+    assert ascent.run(1e-6, confirm=True) == "converged"
+    assert (ascent.evaluation.solves[0] is not first.solves[0]) == solves_again
+    solved = evaluate(problem.packed, ascent.evaluation.x, sample, 2, ascent.evaluation, hold=True)
+    assert ascent.evaluation.logliks.sum() == pytest.approx(solved.logliks.sum(), abs=1e-4)
+    exact = np.diag(-solved.patients.hessians.sum(0))
+    np.testing.assert_allclose(np.diag(ascent.curvature.matrix), exact, rtol=0.01)
+    np.testing.assert_allclose(np.diag(-ascent.hessians.sum(0)), exact, rtol=0.01)
+    assert not np.allclose(np.diag(-first.patients.hessians.sum(0)), exact, rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("shift", "stretch", "rise", "settled"),
+    [(0.2, 1.05, 1.0, True), (0.5, 1.0, 1.0, False), (0.0, 0.7, 1.0, False), (0.0, 1.4, 1.0, False), (2, 2, 0.0, True)],
+)
+def test_nodes_have_settled_if_they_or_the_likelihood_hardly_change(shift, stretch, rise, settled):
+    root = np.array([[0.01, 0.0], [3.0, 2.0]])
+    old = GaussianApproximation(np.ones(2), root, -5.0)
+    new = GaussianApproximation(old.mode + shift * root[:, 0], stretch * root, old.peak + rise)
+    assert bool(_has_settled(old, new)) == settled
+
+
+@SLOW
+def test_an_outlier_does_not_inflate_the_first_curvature_in_an_errors_sd():
+    table = cubic_table([0.8, 0.6, 0.5, 0.4])
+    table.loc[3, "y"] += 6.0
+    problem = build_problem(table, CUBIC)[0]
+    x, objective = problem.system.working(problem.values), problem.objective(problem.free)
+    first = first_point.first_point(problem, objective, x, None, [1, 2])
+    there = evaluate(problem.packed, first.evaluation.x, first.evaluation.resolution, 2, first.evaluation, hold=True)
+    error = problem.density.active.index(problem.system.index["sigma_y"])
+    exact = -there.patients.hessians[:, error, error].sum()
+    assert (there.scores[:, error] ** 2).sum() > 8 * exact
+    assert exact / 3 < first.curvature[error, error] < 3 * exact
 
 
 @pytest.mark.parametrize(("points", "effects"), [(32, 8), (64, 3), (32, 12), (32, 20)])
