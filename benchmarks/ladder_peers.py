@@ -1,9 +1,9 @@
 """Three outside models beside nlmixr2: python benchmarks/ladder_peers.py [CASE[:SETTING,...] ...]
 
-Both programs start from the same values, use both cores, and are timed once their model is compiled. A setting of
-nlmixr2 counts if the exact -2 L at its answer is within 4 of the case's ceiling, which is about FOCEi's own value. A
-setting is stopped once its process has run a fifth longer than that of an earlier one that counts, since it cannot then
-be the best.
+Both programs start from the same values, use both cores, and are timed once their model is compiled. Our fits are
+short, so their time is a median of three. A setting of nlmixr2 counts if the exact -2 L at its answer is within 4 of
+the case's ceiling, which is about FOCEi's own value. A setting is stopped once its process has run a fifth longer than
+that of an earlier one that counts, since it cannot then be the best.
 
 A setting is `saem`, or one of FOCEi's optimisers, followed by any of these variations:
 
@@ -19,7 +19,7 @@ from functools import partial
 
 import pandas as pd
 from ladder import cases
-from measure import seconds
+from measure import median_seconds
 from nlmixr2 import run_peer
 
 import il7jax
@@ -59,7 +59,7 @@ def run(name: str, settings: list[str]) -> None:
     cohort = il7jax.read(case.table, case.model, **case.reading)
     for method in ("focei", "auto"):
         fit = il7jax.fit(cohort, case.model, method=method)
-        ours[method] = seconds(partial(il7jax.fit, cohort, case.model, method=method))
+        ours[method] = median_seconds(partial(il7jax.fit, cohort, case.model, method=method))
         print(
             f"{name}, il7jax {method}: {ours[method]:.2f} s, -2 L {-2 * fit.loglik:.2f}, {fit.stop_reason}", flush=True
         )

@@ -33,9 +33,7 @@ from il7jax._runtime.devices import host
 from il7jax._runtime.kernels import plain_kernel
 
 _STALE, _EXTRAPOLATED = "stale", "extrapolated"
-# How far from its solves a fit may end, as a squared distance in sds for each parameter. Each limit is a little under
-# the square of the `allowed_shift` of such a fit.
-_MOST_EXTRAPOLATED, _MOST_EXTRAPOLATED_SAMPLE = 3e-4, 7.5e-3
+_MOST_EXTRAPOLATED = 3e-4  # how far from its solves a fit may end, as a squared distance in sds for each parameter
 _FIRST_REACH, _LONGEST_REACH = 0.2, 0.5  # how far an extrapolation may go, in typical sizes
 _ADAPTING_NOISE = 0.05  # how much L may change merely because the nodes are adapted again
 _MOST_STRETCH = 0.3  # the relative change in the effects' spread at which reweighed nodes are adapted again
@@ -185,6 +183,11 @@ class Ascent:
             self.move(self.evaluation.x, resolution, self.evaluation)
         return reason
 
+    def polish(self, tolerance: float) -> None:
+        """Take the steps that need no new solves, if there are any. Nothing confirms the point that they lead to."""
+        if self._extrapolates:
+            self._search(tolerance, confirm=False)
+
     def _search(self, tolerance: float, confirm: bool) -> str:
         estimator = self.evaluation.resolution.estimator
         settings, compiled = self.problem.settings, plain_kernel(optimiser_step, None)
@@ -315,8 +318,7 @@ class Ascent:
         if now.solved_at is None:
             return False
         step = self._inexact_move(now.x)[self.active]
-        limit = _MOST_EXTRAPOLATED_SAMPLE if now.resolution.estimator.points else _MOST_EXTRAPOLATED
-        return not abs(step @ self.point.hessian @ step) <= limit * len(step)
+        return not abs(step @ self.point.hessian @ step) <= _MOST_EXTRAPOLATED * len(step)
 
     def _has_gone_stale(self) -> bool:
         """Whether reweighed nodes must be adapted again: the population has moved far, or has more weak directions."""

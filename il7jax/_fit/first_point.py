@@ -89,6 +89,8 @@ def _after_cheap_steps(
         before, ascent.most_steps = ascent.point.value, len(ascent.path) + _STEPS_IN_A_ROUND
         reason = ascent.run(LEAVE_ROUGH * ascent.size, confirm=False)
         hoped = ascent.point.value + rounds_left * (ascent.point.value - before)
+        if reason == "converged":
+            ascent.polish(problem.settings.tolerance)
         if reason != "iteration_limit" or hoped < to_beat:
             break
     return _evaluated(problem, objective, ascent.evaluation.x, final, ascent.evaluation)

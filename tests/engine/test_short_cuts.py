@@ -212,7 +212,7 @@ def test_reweighed_nodes_slide_with_the_posterior_and_stay_exact_far_away(random
 
 
 @SLOW
-@pytest.mark.parametrize(("sds_off", "solves_again"), [(0.1, False), (1.0, True)])
+@pytest.mark.parametrize(("sds_off", "solves_again"), [(0.02, False), (0.2, True)])
 def test_only_a_move_that_changes_the_solves_calls_for_new_ones_and_the_hessian_is_that_of_the_end(
     sds_off, solves_again
 ):
@@ -232,6 +232,10 @@ def test_only_a_move_that_changes_the_solves_calls_for_new_ones_and_the_hessian_
     np.testing.assert_allclose(np.diag(ascent.curvature.matrix), exact, rtol=0.01)
     np.testing.assert_allclose(np.diag(-ascent.hessians.sum(0)), exact, rtol=0.01)
     assert not np.allclose(np.diag(-first.patients.hessians.sum(0)), exact, rtol=0.05)
+    polished = Ascent(problem, objective, first)
+    polished.polish(1e-6)
+    assert polished.evaluation.solves[0] is first.solves[0]
+    assert polished.point.value - Ascent(problem, objective, first).point.value > 0.1
 
 
 @pytest.mark.parametrize(
