@@ -257,8 +257,9 @@ class Ascent:
 
         With no weak direction, reweighing is exact in the random effects' means and spreads.
         """
-        move, system = x - self._solved.x, self.problem.system
-        if self.evaluation.resolution.estimator.weak == 0:
+        now, system = self.evaluation, self.problem.system
+        move = x - (now.x if now.solved_at is None else now.solved_at)
+        if now.resolution.estimator.weak == 0:
             move[[system.index[name] for name in (*system.random_effects, *system.population.spreads)]] = 0.0
         return move
 

@@ -232,6 +232,9 @@ def test_only_a_move_that_changes_the_solves_calls_for_new_ones_and_the_hessian_
     np.testing.assert_allclose(np.diag(ascent.curvature.matrix), exact, rtol=0.01)
     np.testing.assert_allclose(np.diag(-ascent.hessians.sum(0)), exact, rtol=0.01)
     assert not np.allclose(np.diag(-first.patients.hessians.sum(0)), exact, rtol=0.05)
+    from_its_solves = ascent._inexact_move(solved.x)
+    ascent.restart(ascent.evaluation)
+    np.testing.assert_array_equal(ascent._inexact_move(solved.x), from_its_solves)
     polished = Ascent(problem, objective, first)
     polished.polish(1e-6)
     assert polished.evaluation.solves[0] is first.solves[0]
