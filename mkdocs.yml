@@ -26,5 +26,5 @@ nav:
   - Getting started: [tutorial.md, other-programs.md, glossary.md]
   - Fitting: [data.md, models.md, own-models.md, outcomes.md, fitting.md, diagnostics.md]
   - After a fit: [studies.md, recovery.md, protocols.md, design.md, density.md]
-  - How it runs: [method.md, speed.md, cluster.md, troubleshooting.md]
+  - How it runs: [method.md, speed.md, cluster.md, troubleshooting.md, CHANGELOG.md]
   - For programmers: [api.md, reference.md, architecture.md]

@@ -8,7 +8,7 @@ from mkdocs.structure.files import File, Files
 import il7jax
 
 ROOT = Path(__file__).parent.parent
-LINKED = ("LICENSE", "CITATION.cff", "notebooks/*.ipynb", "examples/*.py")
+LINKED = ("LICENSE", "CHANGELOG.md", "CITATION.cff", "notebooks/*.ipynb", "examples/*.py")
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
