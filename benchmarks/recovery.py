@@ -14,7 +14,8 @@ import pandas as pd
 import il7jax
 
 CROSS_VALIDATED, SEED = 3, 2017
-VARIANTS = {"priors": (True, 300), "no_priors": (False, 150)}
+COHORTS = 150
+VARIANTS = {"default_priors": True, "paper_priors": "paper"}
 
 
 def run(out: Path | None = None, workers: int | None = None) -> dict[str, float]:
@@ -22,14 +23,16 @@ def run(out: Path | None = None, workers: int | None = None) -> dict[str, float]
         return {"workers": workers, "checkpoint": out and out / f"{name}.partial"}
 
     figures = {}
-    for name, (priors, cohorts) in VARIANTS.items():
+    for name, priors in VARIANTS.items():
         # One seed gives both variants the same cohorts, so that the priors are all that differs.
-        found = il7jax.recover(replicates=cohorts, seed=SEED, default_priors=priors, **running(name))
+        found = il7jax.recover(replicates=COHORTS, seed=SEED, default_priors=priors, **running(name))
         print(found, end="\n\n", flush=True)
         if out:
             found.save(out / name, overwrite=True)
         coverage = found.table["coverage"].droplevel("patients")
         figures |= {f"{name}_coverage_{parameter}": share for parameter, share in coverage.items()}
+        figures[f"{name}_coverage"] = coverage.mean()
+        print(f"All intervals together cover {coverage.mean():.1%}.", end="\n\n")
         figures[f"{name}_failed"] = found.failed
     rows = []
     for seed in found.replicates["seed"].unique()[:CROSS_VALIDATED].tolist():

@@ -19,6 +19,7 @@ _SWITCHES = {
     "all-cycles": "first_cycle=False",
     "from-first-injection": "from_first_injection=True",
     "no-priors": "default_priors=False",
+    "paper-priors": 'default_priors="paper"',
     "optimize": "optimize=True",
     "overwrite": "overwrite=True",
     "steady": "steady=True",

@@ -11,6 +11,7 @@ from il7jax._cli.options import (
     Changes,
     Device,
     ModelName,
+    PaperPriors,
     ParamsSource,
     Reading,
     Texts,
@@ -68,6 +69,7 @@ def design(
     free: Annotated[Texts, Option(metavar="N", help="Estimate a parameter that is fixed by default.")] = None,
     prior: Annotated[Texts, Option(metavar="N=MEAN,SD", help="A prior whose information counts.")] = None,
     with_priors: Annotated[bool, Option("--with-priors", help="Count the model's own priors too.")] = False,
+    paper_priors: PaperPriors = False,
     earlier: Annotated[str | None, Option(metavar="FIT", help="A fit whose information adds to the design's.")] = None,
     null: Annotated[Texts, Option(metavar="N=V", help="The value that means no effect, if it is not 0.")] = None,
     power: Annotated[float, Option(metavar="P", help="The power that the patients are counted for.")] = 0.8,
@@ -87,7 +89,7 @@ def design(
     values = {"sizes": numbers("--size", size), "truth": numbers("--set", changes), "null": numbers("--null", null)}
     options: dict[str, Any] = {"fix": numbers("--fix", fix), "free": listed(free), "priors": priors(prior)}
     options |= {
-        "default_priors": with_priors,
+        "default_priors": "paper" if paper_priors else with_priors,
         "device": device,
         "patients": patients,
         "earlier": earlier,

@@ -24,6 +24,7 @@ ParamsSource = Annotated[
 ]
 Changes = Annotated[Texts, Option("--set", metavar="N=V", help="Replace one of those values.")]
 Device = Annotated[str | None, Option(metavar="auto|cpu|gpu", help="Where to compute.")]
+PaperPriors = Annotated[bool, Option("--paper-priors", help="Give an IL-7 model the paper's narrower priors.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what --out already holds.")]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else, on standard output.")]
 
@@ -175,6 +176,10 @@ class Estimation(Numerics):
         ),
     ] = None
     no_priors: Annotated[bool, Option("--no-priors", help="Leave out the model's own priors.")] = False
+    paper_priors: PaperPriors = False
+    default_priors: Annotated[
+        bool, Option("--default-priors", help="Go back to the model's own priors, after a fit that had others.")
+    ] = False
     optimizer: Annotated[str | None, Option(metavar="rvs|newton|lbfgs", help="Use one method alone.")] = None
     tolerance: Annotated[float | None, Option(metavar="RDM", help="Where to stop; 1e-6 by default.")] = None
     max_iterations: Annotated[int | None, Option(metavar="N", help="When to give up; 200 by default.")] = None
@@ -185,8 +190,15 @@ class Estimation(Numerics):
             "free": listed(self.free),
             "start": numbers("--start", self.start),
             "priors": priors(self.prior),
-            "default_priors": False if self.no_priors else None,
+            "default_priors": self._choice_of_priors(),
             "optimizer": self.optimizer,
             "tolerance": self.tolerance,
             "max_iterations": self.max_iterations,
         }
+
+    def _choice_of_priors(self) -> bool | str | None:
+        if self.no_priors + self.paper_priors + self.default_priors > 1:
+            raise InputError("Give only one of --no-priors, --paper-priors and --default-priors.")
+        if self.paper_priors:
+            return "paper"
+        return self.default_priors if self.no_priors or self.default_priors else None

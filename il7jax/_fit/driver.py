@@ -22,7 +22,7 @@ def fit(
     free: Sequence[str] | None = None,
     start: Mapping[str, float] | None = None,
     priors: Mapping[str, Prior | None] | None = None,
-    default_priors: bool = True,
+    default_priors: bool | str = True,
     random: Sequence[str | Sequence[str]] | None = None,
     covariates: Sequence[str] | None = None,
     first_cycle: bool | None = None,
@@ -52,7 +52,8 @@ def fit(
         priors: priors by parameter name. A pair (mean, sd) is a normal prior, on the log scale for a rate or a sigma.
             The forms ("half-normal", sd), ("half-cauchy", scale) and ("uniform", low, high) are on the natural scale.
             None removes a prior.
-        default_priors: whether the model's own priors apply.
+        default_priors: whether the model's own priors apply. "paper" gives an IL-7 model the narrower priors of
+            Jarne et al. (2017).
         random: the parameters with a random effect. Those in an inner tuple are correlated.
         covariates: covariate effects to add, such as "lambda~age" for an effect of age on lambda.
         first_cycle: True to use only each patient's first cycle, or False to use all. The default is the model's.

@@ -1,6 +1,8 @@
 """Opening a saved fit."""
 
+from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -15,10 +17,12 @@ from il7jax._fit.problem import selectors, variant
 from il7jax._fit.result import ORIGIN, SUMMARY, Fit, Origin
 from il7jax._fit.settings import Settings
 from il7jax._il7.models import built_in_model
+from il7jax._il7.priors import PAPER, PAPER_PRIORS
 from il7jax._model.captions import Caption, Captions
 from il7jax._model.compartments import STRUCTURES
 from il7jax._model.covariates import Term
 from il7jax._model.model import Model
+from il7jax._model.priors import Prior
 from il7jax._model.system import System
 from il7jax._results.files import FIT_FILE, read_record, versions
 from il7jax._results.integrity import check_file, damaged
@@ -70,7 +74,9 @@ def _checked(folder: Path, record: dict, with_cohort: bool) -> tuple[dict, Cohor
 
 
 def _restored(folder: Path, record: dict, cohort: Cohort | None, model: str | Model | None, data: Data | None) -> Fit:
-    saved, settings = record["origin"], Settings(**record["settings"])
+    saved = record["origin"]
+    priors = {name: tuple(prior) for name, prior in saved["priors"].items()}
+    settings = _naming_the_papers_priors(Settings(**record["settings"]), priors)
     terms = tuple(Term.of_record(term) for term in saved["terms"])
     # The saved name is only ever looked up, since `catalogue.model` would run one that looks like a file.
     chosen = catalogue.model(model) if model else built_in_model(record["model"]) if saved["built_in"] else None
@@ -92,7 +98,7 @@ def _restored(folder: Path, record: dict, cohort: Cohort | None, model: str | Mo
         predictions = read_csv(folder / "predictions.csv", ["id", "output"])
         later["predictions"] = lambda: predictions
     made_from = {name: saved[name] for name in ORIGIN}
-    made_from["priors"] = {name: tuple(prior) for name, prior in saved["priors"].items()}
+    made_from["priors"] = priors
     made_from["captions"] = Captions({name: Caption(*parts) for name, parts in saved.get("captions", {}).items()})
     fit = Fit(
         **summary,
@@ -111,6 +117,13 @@ def _restored(folder: Path, record: dict, cohort: Cohort | None, model: str | Mo
             f"To fit them, use {either(f'--from {folder}', 'il7jax.load(path).refit(data)')}."
         )
     return fit
+
+
+def _naming_the_papers_priors(settings: Settings, priors: Mapping[str, Prior]) -> Settings:
+    """Migrate the settings of version 0.1.0, in which the default priors of the IL-7 models were the paper's."""
+    by_default = [rate for rate in PAPER_PRIORS if rate not in settings.priors]
+    were_the_papers = by_default and all(priors.get(rate) == PAPER_PRIORS[rate] for rate in by_default)
+    return replace(settings, default_priors=PAPER) if were_the_papers else settings
 
 
 def _ready_made(record: dict, settings: Settings, terms: tuple[Term, ...]) -> Model | None:

@@ -10,6 +10,7 @@ from il7jax._fit import catalogue
 from il7jax._fit.data import Data, read
 from il7jax._fit.problem import Problem, selectors, variant
 from il7jax._fit.settings import Settings
+from il7jax._il7.priors import PAPER, papers_in_place_of
 from il7jax._model.model import Model
 from il7jax._model.priors import prior_range
 from il7jax._model.system import System
@@ -81,6 +82,8 @@ def _inherited(settings: Settings, model: Model, changed: bool) -> Settings:
     settings = replace(settings, start={}, device=where_possible(settings.device))
     if not changed:
         return settings
+    if settings.default_priors == PAPER and not papers_in_place_of({p.name: p.prior for p in model.parameters}):
+        settings = replace(settings, default_priors=True)
     names = System(variant(model, replace(settings, covariates=()))).index
     fix = {name: value for name, value in settings.fix.items() if name in names}
     priors = {name: prior for name, prior in settings.priors.items() if name in names}

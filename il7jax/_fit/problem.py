@@ -19,6 +19,7 @@ from il7jax._fit.catalogue import is_built_in
 from il7jax._fit.objective import Objective, build_objective
 from il7jax._fit.settings import Settings
 from il7jax._fit.starts import checked_values, default_starts
+from il7jax._il7.priors import PAPER, papers_in_place_of
 from il7jax._marginal.evaluate import Evaluation, Resolution
 from il7jax._marginal.packed import PackedCohort, Vector
 from il7jax._model.covariates import Term
@@ -222,6 +223,10 @@ def _free(system: System, settings: Settings) -> tuple[str, ...]:
 
 def _priors(system: System, settings: Settings) -> dict[str, Prior]:
     priors = {p.name: p.prior for p in system.parameters if settings.default_priors and p.prior is not None}
+    if settings.default_priors == PAPER:
+        if not (papers := papers_in_place_of(priors)):
+            raise InputError(f"--paper-priors is for the IL-7 models. Leave it out for model '{system.model.name}'.")
+        priors |= papers
     for name, prior in settings.priors.items():
         if name not in system.shown:
             raise unknown(f"parameter of model '{system.model.name}':", name, system.shown)

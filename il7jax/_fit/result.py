@@ -271,7 +271,11 @@ class Fit(Shown):
         settings = self._origin.settings
         start = {name: value for name, value in self._values.items() if not self.parameters.loc[name, "fixed"]}
         settings = settings.changed(start=start, device=where_possible(settings.device))
-        return Problem(self._model, self.cohort, settings, self._origin.terms, selected=True)
+        problem = Problem(self._model, self.cohort, settings, self._origin.terms, selected=True)
+        if problem.priors == self._origin.priors:
+            return problem
+        # The model declares other priors now, and the estimates belong to those of their day.
+        return problem.with_priors({**dict.fromkeys(problem.priors), **self._origin.priors})
 
     def _heading(self) -> list[str]:
         verdict = "converged" if self.converged else f"DID NOT CONVERGE ({self.stop_reason.replace('_', ' ')})"

@@ -7,6 +7,7 @@ from typing import Any
 
 from il7jax._errors import InputError, unknown, whole_number
 from il7jax._estimators import METHODS
+from il7jax._il7.priors import PAPER
 from il7jax._model.model import SAMPLING
 from il7jax._model.solvers import Solver, solver_name
 from il7jax._optimize.state import OPTIMIZERS
@@ -20,7 +21,7 @@ class Settings:
     free: Sequence[str] = ()
     start: Mapping[str, float] = field(default_factory=dict)
     priors: Mapping[str, Sequence[Any] | None] = field(default_factory=dict)
-    default_priors: bool = True
+    default_priors: bool | str = True
     random: Sequence[str | Sequence[str]] | None = None
     covariates: Sequence[str] = ()
     first_cycle: bool | None = None
@@ -47,6 +48,8 @@ class Settings:
             raise InputError("`covariates` takes text such as 'lambda~age'. Put Covariate objects in the Model.")
         if not all(isinstance(text, str) for text in self.derive.values()):
             raise InputError("`derive` takes formulas as text. Give a Python function to `Fit.derive` instead.")
+        if self.default_priors not in (True, False, PAPER):
+            raise InputError(f"`default_priors` is True, False or '{PAPER}'; got {self.default_priors!r}.")
         if self.optimizer not in OPTIMIZERS:
             raise unknown("optimizer", self.optimizer, OPTIMIZERS)
         if self.nodes not in (None, SAMPLING):

@@ -15,6 +15,7 @@ import numpy as np
 from il7jax._data.cohort import Cohort
 from il7jax._errors import InputError, unknown
 from il7jax._il7.captions import caption
+from il7jax._il7.priors import DEFAULT_PRIORS
 from il7jax._il7.schema import SCHEMA, WITH_DROPOUT
 from il7jax._model.dosing import Effect
 from il7jax._model.mixture import Mixture
@@ -23,12 +24,9 @@ from il7jax._model.outputs import Output
 from il7jax._model.parameter import Parameter
 
 BY_RANK = ("beta_pi_1", "beta_pi_2", "beta_pi_3")
-RATES = (
-    Parameter("lambda", prior=(1.0, 1.0), unit="cells/µL/day"),
-    Parameter("rho", prior=(0.0, 0.25), unit="1/day"),
-    Parameter("pi", prior=(-4.0, 1.0), unit="1/day"),
-    Parameter("mu_q", prior=(-3.6, 0.5), unit="1/day"),
-    Parameter("mu_p", prior=(-2.5, 0.5), unit="1/day"),
+RATES = tuple(
+    Parameter(name, prior=prior, unit="cells/µL/day" if name == "lambda" else "1/day")
+    for name, prior in DEFAULT_PRIORS.items()
 )
 SETTINGS = (
     Parameter("dose_power", 0.25, scale="plain", fixed=True),

@@ -108,7 +108,7 @@ def test_the_self_check_owns_up_to_a_kept_rules_distance_from_the_reference(node
     wanted = {"model": "cycle", "data": "cohort.csv"}.items()
     if at == "the optimum":
         entry = next(entry for entry in EXPECTED["fits"] if entry.items() >= wanted and not entry["fix"])
-        kept = il7jax.fit(cohort, nodes=nodes)
+        kept = il7jax.fit(cohort, nodes=nodes, default_priors="paper")
         true_error = abs(kept.penalized_loglik - entry["penalized_loglik"])
     else:
         entry = next(entry for entry in EXPECTED["loglik"] if entry.items() >= wanted)

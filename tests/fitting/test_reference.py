@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from support import EXPECTED, LONG, REFERENCE, SLOW
+from support import EXPECTED, LONG, PAPERS_PRIORS, REFERENCE, SLOW
 
 import il7jax
 
@@ -40,12 +40,11 @@ def test_log_likelihoods(entry, solver, cli):
     "entry", [pytest.param(fit, id=label(fit), marks=[SLOW] * (fit["model"] != "cycle")) for fit in EXPECTED["fits"]]
 )
 def test_fits_from_the_default_starts(entry):
-    fit = il7jax.fit(REFERENCE / entry["data"], entry["model"], fix=entry["fix"])
+    fit = il7jax.fit(REFERENCE / entry["data"], entry["model"], fix=entry["fix"], default_priors="paper")
     expected = pd.DataFrame(entry["parameters"]).T
     found = fit.parameters.loc[expected.index]
     assert fit.converged and fit.rdm < 1e-6
-    # The models' priors are on the logs of rates.
-    priors = {p.name: p.prior for p in il7jax.model(entry["model"]).parameters if p.prior and p.name in expected.index}
+    priors = {name: prior for name, prior in PAPERS_PRIORS.items() if name in expected.index}
     far = [name for name, (mean, sd) in priors.items() if abs(np.log(expected["estimate"][name]) - mean) > 3 * sd]
     assert [warning.split()[0] for warning in fit.warnings] == far
     assert all("prior sds" in warning for warning in fit.warnings)

@@ -103,7 +103,8 @@ def test_unconfirmed_points_have_the_right_likelihood_where_the_posteriors_are_c
 @pytest.mark.parametrize("name", ["window", pytest.param("dose_power", marks=SLOW), pytest.param("nu", marks=LONG)])
 def test_sweeps_match_the_reference_fits(name):
     fits = [fit for fit in EXPECTED["fits"] if name in fit["fix"]]
-    found = il7jax.profile(REFERENCE / fits[0]["data"], fits[0]["model"], over={name: [f["fix"][name] for f in fits]})
+    over = {name: [fit["fix"][name] for fit in fits]}
+    found = il7jax.profile(REFERENCE / fits[0]["data"], fits[0]["model"], over=over, default_priors="paper")
     for point, fit in zip(found.points, fits, strict=True):
         assert point["at"] == fit["fix"] and point["converged"]
         assert point["penalized_loglik"] == pytest.approx(fit["penalized_loglik"], abs=0.01)
