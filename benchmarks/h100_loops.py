@@ -30,13 +30,10 @@ class Card(Devices):
 
     on_cpu = False
 
-    def free_bytes(self) -> int:
-        return H100_BYTES
-
 
 def program(model: str, solver: str | None) -> tuple:
     """The function that a GPU gets for a batch of refits, and its arguments."""
-    with patch("il7jax._fit.problem.find_devices", lambda _: Card(tuple(jax.local_devices(backend="cpu")))):
+    with patch("il7jax._fit.problem.find_devices", lambda _: Card(tuple(jax.local_devices(backend="cpu")), H100_BYTES)):
         problem = build_problem(REFERENCE / "cohort.csv", model, solver=solver)[0]
     job = Job(problem, problem.system.working(problem.values), problem.objective(problem.free))
     [(batch, _)] = batches_of([job], with_short_cuts(problem, None))

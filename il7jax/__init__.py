@@ -9,7 +9,9 @@ from importlib.metadata import version as _version
 import lazy_loader as _lazy
 
 from il7jax._runtime.environment import prepare as _prepare
+from il7jax._runtime.forks import watch as _watch_for_forks
 
 _prepare()
+_watch_for_forks()
 __getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
 __version__ = _version("il7jax")

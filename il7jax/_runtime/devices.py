@@ -4,9 +4,10 @@ A chunk is the batch of patients that one call of a kernel handles. Each of its 
 """
 
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any, TypeVar
 
@@ -15,7 +16,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from il7jax._errors import InputError, unknown
+from il7jax._runtime.backends import devices_of, free_bytes, start_up_error
 from il7jax._runtime.blas import one_blas_thread
+from il7jax._runtime.forks import refuse_a_forked_process
 
 DEVICES = ("auto", "cpu", "gpu")
 # Wide chunks hide each operation's overhead, and narrow ones leave no core idle in a small study.
@@ -27,9 +30,14 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Devices:
-    """The devices of one kind. A chunk's arrays have a first axis with one entry for each."""
+    """The devices of one kind. A chunk's arrays have a first axis with one entry for each.
+
+    Attributes:
+        free_bytes: the free memory of the fullest card. It is read once, so that a task's arrays keep their shapes.
+    """
 
     members: tuple[Any, ...]
+    free_bytes: int = field(default=0, compare=False)
 
     def __repr__(self) -> str:
         kind = self.members[0].device_kind
@@ -49,6 +57,7 @@ class Devices:
         return NamedSharding(mesh, PartitionSpec("devices") if split else PartitionSpec())
 
     def put(self, arrays: Any, split: bool = True) -> Any:
+        refuse_a_forked_process()
         with jax.enable_x64(True):
             return jax.device_put(arrays, self.sharding(split))
 
@@ -75,13 +84,8 @@ class Devices:
 
         The budget is a quarter of a card's free memory, or a fixed allowance for one CPU core.
         """
-        room = _BYTES_FOR_A_CORE if self.on_cpu else self.free_bytes() // 4
+        room = _BYTES_FOR_A_CORE if self.on_cpu else self.free_bytes // 4
         return 2 ** int(np.log2(max(room // bytes_each, 1)))
-
-    def free_bytes(self) -> int:
-        """The free memory of the fullest card."""
-        stats = [member.memory_stats() or {} for member in self.members]
-        return min(card.get("bytes_limit", 2**32) - card.get("bytes_in_use", 0) for card in stats)
 
     @property
     def threads(self) -> int:
@@ -90,30 +94,37 @@ class Devices:
 
     def map(self, work: Callable[[Item], Result], chunks: Sequence[Item]) -> list[Result]:
         """Run chunks, one to a core if they share one CPU device. XLA releases the interpreter's lock."""
+        refuse_a_forked_process()
         if len(chunks) == 1 or self.threads == 1:
             return [work(chunk) for chunk in chunks]
         with one_blas_thread():
-            return list(_pool(os.getpid(), self.threads).map(work, chunks))
+            return list(_pool(self.threads).map(work, chunks))
 
 
 def find_devices(device: str) -> Devices:
     if device not in DEVICES:
         raise unknown("device", device, DEVICES)
-    gpus = () if device == "cpu" else _gpus()
-    if device == "gpu" and not gpus:
+    refuse_a_forked_process()
+    if device != "cpu" and (gpus := _gpus()):
+        return Devices(gpus, min(map(free_bytes, gpus)))
+    if device != "cpu" and (error := start_up_error()):
+        if device == "gpu":
+            raise InputError(f"The GPU could not be started. Mend that, or use --device cpu. JAX says: {error}")
+        warnings.warn(f"The GPU could not be started, so the CPU is used. JAX says: {error}", stacklevel=1)
+    if device == "gpu":
         raise InputError(
             'JAX sees no GPU. With an NVIDIA card and driver, install the CUDA build with `pip install ".[cuda]"` '
             "in a clone of il7jax; otherwise use --device cpu."
         )
-    return Devices(gpus or tuple(jax.local_devices(backend="cpu")))
+    if not (cpus := devices_of("cpu")):
+        raise InputError(f"JAX has no CPU to compute on. Unset JAX_PLATFORMS. {start_up_error()}".strip())
+    return Devices(cpus)
 
 
 def host() -> Devices:
     """The device for small computations, such as the optimiser's step: the CPU, unless JAX has it disabled."""
-    try:
-        return Devices(tuple(jax.local_devices(backend="cpu")[:1]))
-    except RuntimeError:
-        return Devices(tuple(jax.local_devices()[:1]))
+    refuse_a_forked_process()
+    return Devices(devices_of("cpu")[:1]) if devices_of("cpu") else find_devices("auto").first()
 
 
 def where_possible(device: str) -> str:
@@ -121,12 +132,8 @@ def where_possible(device: str) -> str:
     return "auto" if device == "gpu" and not _gpus() else device
 
 
-@cache
 def _gpus() -> tuple[Any, ...]:
-    try:
-        return tuple(jax.local_devices(backend="gpu"))
-    except RuntimeError:
-        return ()
+    return devices_of("gpu")
 
 
 def whole_number_setting(variable: str, default: int) -> int:
@@ -142,6 +149,5 @@ def thread_count() -> int:
 
 
 @cache
-def _pool(process: int, threads: int) -> ThreadPoolExecutor:
-    """One pool for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(threads, thread_name_prefix=f"il7jax-{process}")
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, thread_name_prefix="il7jax")

@@ -15,10 +15,12 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from il7jax import _linalg as linalg
+from il7jax._errors import InputError
 from il7jax._runtime import cache as disk
 from il7jax._runtime.activity import COMPILING, doing, interruptible
 from il7jax._runtime.devices import Devices, host, thread_count
 from il7jax._runtime.fingerprint import fingerprint
+from il7jax._runtime.forks import refuse_a_forked_process
 from il7jax._runtime.whole_loops import compile_with_whole_loops
 
 compilations: Counter[str] = Counter()
@@ -28,6 +30,7 @@ LOOPS_IN_GRAPHS = {
     "xla_gpu_graph_min_graph_size": 1,
 }
 """XLA options that put a kernel's loops in a CUDA graph, so that the card does not wait for the host as it loops."""
+_OUT_OF_MEMORY = "RESOURCE_EXHAUSTED"
 _graphs_refused = threading.Event()
 _tracing = threading.Lock()
 """JAX fails with "Store occupied" if two threads are the first to differentiate one rule, such as `logaddexp`'s."""
@@ -53,7 +56,8 @@ class Kernel:
         self._locks: defaultdict[tuple, threading.Lock] = defaultdict(threading.Lock)
 
     def __call__(self, *arguments: Any) -> Any:
-        with jax.enable_x64(True):
+        refuse_a_forked_process()
+        with jax.enable_x64(True), _naming_a_full_card():
             return self.compiled(*arguments)(*arguments)
 
     def jitted(self) -> Any:
@@ -82,16 +86,19 @@ class Kernel:
     def _working_code(self, arguments: tuple) -> Any:
         """Load or compile code that runs on these devices.
 
-        A GPU driver may refuse loops in CUDA graphs only when they first run, so such code is run once as a test.
+        A GPU driver may refuse loops in CUDA graphs only when they run. XLA records a graph on the first run, and
+        updates it by another path when its arrays have moved. So the test is two runs, whose results lie apart.
         """
         if self._devices.on_cpu:
             return self._load_or_compile(arguments, _cpu_options(self._tuned))
         if not _graphs_refused.is_set():
             try:
                 compiled = self._load_or_compile(arguments, LOOPS_IN_GRAPHS)
-                jax.block_until_ready(compiled(*arguments))
+                jax.block_until_ready([compiled(*arguments), compiled(*arguments)])
                 return compiled
             except jax.errors.JaxRuntimeError as error:
+                if _OUT_OF_MEMORY in str(error):
+                    raise
                 _graphs_refused.set()
                 warnings.warn(f"The GPU refused loops in CUDA graphs, so it will be slower: {error}", stacklevel=1)
         return self._load_or_compile(arguments, {})
@@ -140,6 +147,20 @@ def plain_kernel(function: Callable[..., Any], static: Hashable, devices: Device
 def compile_together(calls: Sequence[tuple[Kernel, tuple]], devices: Devices) -> None:
     """Compile several kernels side by side. They are traced one at a time, while the others compile."""
     devices.map(lambda call: call[0].compiled(*call[1]), calls)
+
+
+@contextmanager
+def _naming_a_full_card() -> Iterator[None]:
+    """Another process may have taken the memory that was free when the work was divided."""
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if _OUT_OF_MEMORY not in str(error):
+            raise
+        raise InputError(
+            "The device ran out of memory. Run again, and the work is divided to fit what is free then. "
+            f"If a GPU has too little, use --device cpu. JAX says: {error}"
+        ) from error
 
 
 @contextmanager

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -20,6 +21,7 @@ from il7jax._fit.driver import build_problem
 from il7jax._il7.models import MODELS
 from il7jax._marginal.evaluate import kernel_calls
 from il7jax._optimize.state import Goal, init
+from il7jax._runtime import backends
 from il7jax._runtime.kernels import plain_kernel
 
 pytestmark = SLOW
@@ -146,3 +148,50 @@ def test_a_fit_that_was_saved_on_a_gpu_refits_without_one(tmp_path, monkeypatch)
     saved = il7jax.load(tmp_path / "fit", LINE)
     assert saved.refit().loglik == pytest.approx(fit.loglik) and il7jax.bootstrap(saved, replicates=2).converged
     assert list(il7jax.density(saved).names) == list(fit.parameters.index)
+
+
+def test_a_back_end_that_fails_to_start_is_shown():
+    """JAX raises such an error once, so the host's device is asked for first, as a model's checks may do."""
+    script = """
+import warnings, jax.extend.backend, il7jax
+from il7jax._runtime.devices import find_devices, host
+def broken():
+    raise RuntimeError("the driver is too old")
+jax.extend.backend.register_backend_factory("card", broken, priority=-1, fail_quietly=False)
+host()
+with warnings.catch_warnings(record=True) as caught:
+    find_devices("cpu"), find_devices("auto")
+try:
+    find_devices("gpu")
+except il7jax.InputError as error:
+    print([("driver is too old" in str(said)) for said in (*(warning.message for warning in caught), error)])
+"""
+    assert in_a_new_process(script) == "[True, True]"
+
+
+def test_a_shared_card_offers_only_what_no_other_process_holds(monkeypatch):
+    pool = {"bytes_limit": 60 * 2**30, "pool_bytes": 3 * 2**30, "bytes_in_use": 2**30}
+    card = SimpleNamespace(memory_stats=lambda: pool, local_hardware_id=0)
+    card.client = SimpleNamespace(platform_version="PJRT C API\ncuda 13000")
+    for unclaimed, free in ((2, 4), (77, 59)):
+        monkeypatch.setattr(backends, "_unclaimed_bytes", lambda _, gib=unclaimed: gib * 2**30)
+        assert backends.free_bytes(card) == free * 2**30
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+def test_a_worker_that_is_forked_after_jax_has_started_is_refused_and_one_before_works():
+    script = """
+import multiprocessing, il7jax, linear_gaussian as line
+def converges(_):
+    return il7jax.fit(line.line_table(), line.LINE).converged
+def in_a_fork():
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        return pool.map_async(converges, [0]).get(timeout=300)
+before = in_a_fork()
+converges(0)
+try:
+    in_a_fork()
+except il7jax.InputError as error:
+    print(before, "spawn" in str(error))
+"""
+    assert in_a_new_process(script) == "[True] True"

@@ -95,7 +95,9 @@ class Card(Devices):
 
 @SLOW
 def test_the_programs_for_a_gpu_give_the_estimates_of_separate_fits(table, separate, alone, monkeypatch):
-    monkeypatch.setattr("il7jax._fit.problem.find_devices", lambda _: Card(tuple(jax.local_devices(backend="cpu"))))
+    monkeypatch.setattr(
+        "il7jax._fit.problem.find_devices", lambda _: Card(tuple(jax.local_devices(backend="cpu")), 2**32)
+    )
     monkeypatch.setattr(kernels, "LOOPS_IN_GRAPHS", kernels.LOOPS_IN_GRAPHS | kernels._cpu_options(False))
     monkeypatch.setattr(packing, "_GPU_REFITS", 8)
     monkeypatch.setattr(packing, "_GPU_WIDTH", 3)
@@ -107,10 +109,29 @@ def test_the_programs_for_a_gpu_give_the_estimates_of_separate_fits(table, separ
 def test_a_driver_that_refuses_graphs_costs_only_speed(monkeypatch):
     monkeypatch.setattr(kernels, "LOOPS_IN_GRAPHS", {"xla_gpu_an_option_that_is_refused": True})
     monkeypatch.setattr(kernels, "_graphs_refused", type(kernels._graphs_refused)())
-    card = Card(tuple(jax.local_devices(backend="cpu")))
+    card = Card(tuple(jax.local_devices(backend="cpu")), 2**32)
     with pytest.warns(UserWarning, match="refused loops in CUDA graphs") as caught:
         found = [kernels.plain_kernel(scaled, factor, card)(np.ones(1)) for factor in (2, 3)]
     assert np.concatenate(found).tolist() == [2, 3] and len(caught) == 1
+
+
+def test_a_graph_that_fails_only_when_it_is_updated_costs_only_speed(monkeypatch):
+    runs = []
+
+    def compiled(self, arguments, options):
+        def run(values):
+            runs.append(bool(options))
+            if runs == [True, True]:
+                raise jax.errors.JaxRuntimeError("INTERNAL: failed to update a graph's node")
+            return 5 * values
+
+        return run
+
+    monkeypatch.setattr(kernels.Kernel, "_load_or_compile", compiled)
+    monkeypatch.setattr(kernels, "_graphs_refused", type(kernels._graphs_refused)())
+    with pytest.warns(UserWarning, match="refused loops in CUDA graphs"):
+        found = kernels.plain_kernel(scaled, 5, Card(tuple(jax.local_devices(backend="cpu"))))(np.ones(1))
+    assert found == 5 and runs == [True, True, False]
 
 
 def scaled(factor, values):

@@ -56,9 +56,10 @@ class Value(NamedTuple):
 class Batch:
     """Jobs of one shape, dealt to the devices."""
 
-    def __init__(self, members: Sequence[Seated], shape: Shape, resolution: Resolution) -> None:
+    def __init__(self, members: Sequence[Seated], shape: Shape, resolution: Resolution, problem: Problem) -> None:
+        """`problem` is the one from whose devices the batch's size was worked out."""
         self.members, self._shape, self._resolution = members, shape, resolution
-        self._problem = members[0].job.problem
+        self._problem = problem
         self._devices = self._problem.packed.devices
         self._most = packing.capacity(self._problem, shape)
 
@@ -195,7 +196,7 @@ def batches_of(jobs: Sequence[Job], resolution: Resolution) -> list[tuple[Batch,
         at_once = packing.capacity(problem, shape) * len(devices.members) * devices.threads
         count = min(-(-len(numbers) // at_once) * devices.threads, len(numbers))
         for own in (numbers[first::count] for first in range(count)):
-            batches.append((Batch([members[number] for number in own], shape, resolution), own))
+            batches.append((Batch([members[number] for number in own], shape, resolution, problem), own))
     return batches
 
 
