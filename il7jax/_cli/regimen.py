@@ -23,6 +23,7 @@ def regimen(
     duration: Annotated[float | None, Option(metavar="T", help="Infuse each dose over this time.")] = None,
     steady: Annotated[bool, Option("--steady", help="Start at the steady state of the first dose.")] = False,
     compartment: Annotated[str | None, Option(metavar="CMT", help="The doses' compartment.")] = None,
+    time_unit: Annotated[str | None, Option(metavar="UNIT", help="For counting cycles; the fit's by default.")] = None,
     since: Annotated[
         float | None, Option(metavar="T", help="Measure exposure from here; the last dose by default.")
     ] = None,
@@ -47,6 +48,7 @@ def regimen(
         duration=duration,
         steady=steady,
         compartment=int(compartment) if compartment and compartment.isdecimal() else compartment,
+        time_unit=time_unit,
         since=since,
         until=until,
         above=levels("--above", above),

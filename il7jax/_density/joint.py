@@ -13,7 +13,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from il7jax._model.observations import Gaussian, Observation
 from il7jax._model.observations.contract import Details
@@ -191,8 +190,8 @@ class JointDensity:
     def _add_sums(self, square: Callable[[Any], Any], sums: Scalars, visit: Visit) -> Scalars:
         terms = []
         for observation, sample, f in zip(self.system.observations, visit.row.samples, visit.readings, strict=True):
-            # A `where` on the derivatives would keep XLA from vectorising them, so only the value is replaced.
-            safe = f - lax.stop_gradient(jnp.where(sample.seen > 0, 0.0, f)) + (1 - sample.seen)
+            # Where nothing is measured, f or its derivatives may be infinite, as log y is at y = 0.
+            safe = jnp.where(sample.seen > 0, f, 1.0)
             g = sample.seen * observation.transform(safe, jnp)
             if self.shares_solves:
                 plain, r = sample.low * g, g

@@ -100,7 +100,8 @@ def _with_expected_hessian(density: JointDensity, individuals: Scalars, patients
             hessian = hessian - about_f * df * df[:, None] - about_s * ds * ds[:, None]
         return [total, slope, hessian]
 
-    zero = 0 * gradients[:, 0, 0, 0]
+    # The sums depend on the parameters from the start, or JAX traces the loop again for each derivative.
+    zero = jnp.zeros((len(random), 1)) * sum(individuals)
     return jax.lax.fori_loop(0, patients.length, add_row, [zero[0], zero, zero * zero[:, None]])
 
 

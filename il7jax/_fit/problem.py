@@ -23,15 +23,17 @@ from il7jax._il7.priors import PAPER, papers_in_place_of
 from il7jax._marginal.evaluate import Evaluation, Resolution
 from il7jax._marginal.packed import PackedCohort, Vector
 from il7jax._model.covariates import Term
+from il7jax._model.cycles import reads_cycles, refuse_guessed_cycles
 from il7jax._model.model import SAMPLING, Model
 from il7jax._model.observations.location_scale import LocationScale
+from il7jax._model.observations.ordinal import Ordinal
 from il7jax._model.priors import Prior, check_support, checked_prior, family_of, prior_range
 from il7jax._model.system import System
 from il7jax._model.terms import terms_of
 from il7jax._runtime.devices import find_devices
 from il7jax._runtime.kernels import plain_kernel
-from il7jax._solve.design import design_of
-from il7jax._solve.failures import NO_STEADY_STATE
+from il7jax._solve.design import Design, design_of
+from il7jax._solve.failures import causes_of_failure
 from il7jax._wording import either
 
 
@@ -83,11 +85,15 @@ class Problem:
             raise InputError(
                 "--first-cycle would cut off the rows that say how long patients were at risk. Leave it out."
             )
+        if not selected and (selectors(model, settings)["first_cycle"] or reads_cycles(system, cohort)):
+            refuse_guessed_cycles(model.name, cohort)
         self.design = design_of(system, self.cohort, measured)
         fixed = checked_values(system, settings.fix)
         self.free = _free(system, settings)
         self.priors = _priors(system, settings)
         self.prior_arrays = as_arrays(system, self.priors)
+        if measured:
+            _refuse_empty_levels(system, self.design, self.free, self.priors)
         given = checked_values(system, settings.start) | fixed
         self.defaults = default_starts(system, self.cohort, self.design, self.priors, given)
         self.values = self.defaults | given
@@ -178,15 +184,12 @@ class Problem:
         failed = ~np.isfinite(evaluation.logliks + slopes)
         if not failed.any():
             return
-        names, causes = np.array(self.cohort.patients)[failed], []
-        if self.system.at_rest:
-            causes.append("the equations have no equilibrium")
-        if self.spec.features.steady:
-            causes.append(NO_STEADY_STATE)
-        if self.spec.stepper.is_adaptive:
-            causes.append("the ODE solver fails (if the equations are stiff, try --solver stiff)")
+        names, causes = np.array(self.cohort.patients)[failed], causes_of_failure(self.spec)
         if not all(isinstance(observation, LocationScale) for observation in self.system.observations):
-            causes.append("a mean or a hazard is negative, a chance is not between 0 and 1, or cuts are out of order")
+            causes.append(
+                "a mean or a hazard is negative, a hazard is 0 or infinite at an event (as a Weibull hazard is at "
+                "time 0), a chance is not between 0 and 1, or cuts are out of order"
+            )
         causes.append("a prediction has no log or root, or an error sd of zero")
         raise InputError(
             f"At {what}, {len(names)} patient(s) have no likelihood: {', '.join(names[:5])}. "
@@ -219,6 +222,22 @@ def _free(system: System, settings: Settings) -> tuple[str, ...]:
             freeing = either(f"--free {name}", f'free=["{name}"]')
             raise InputError(f"'{name}' is fixed, so it has no start. Use --fix {name}=VALUE, or add {freeing}.")
     return free
+
+
+def _refuse_empty_levels(system: System, design: Design, free: Collection[str], priors: Mapping[str, Prior]) -> None:
+    """Refuse to estimate the cuts beside an ordinal level that nobody has. They would meet, or run off to infinity."""
+    for number, observation in enumerate(system.observations):
+        values = design.samples["value"][design.samples["output"] == number]
+        if not (isinstance(observation, Ordinal) and len(values)):
+            continue
+        cuts = [system.names[index] for index in system.errors[number]]
+        for place, level in enumerate(observation.levels):
+            loose = [cut for cut in cuts[max(place - 1, 0) : place + 1] if cut in free and cut not in priors]
+            if loose and level not in values:
+                raise InputError(
+                    f"Nobody has the level {level:g} of '{system.outputs[number].name}', so {' and '.join(loose)} "
+                    "cannot be estimated. Leave that level out of `levels`, which gives it a chance of 0."
+                )
 
 
 def _priors(system: System, settings: Settings) -> dict[str, Prior]:

@@ -53,7 +53,8 @@ def refuse_nan_start(packed: PackedCohort, values: Mapping[str, float]) -> None:
         return
     found = _starts(packed, system.working(values)[None])
     for numbers, what in ((found.declared, "initial value"), (found.slopes, "derivative")):
-        if (broken := ~np.isfinite(numbers[0]).any(0)).any():
+        # The hazards come last. One of them may be infinite at the start.
+        if (broken := ~np.isfinite(numbers[0]).any(0)[: len(system.model.states)]).any():
             raise InputError(
                 f"Model '{system.model.name}': the {what} of '{system.states[broken.argmax()]}' is NaN or infinite at "
                 "the start. Look for a division by zero, or the log or root of a value that is not positive, or change "

@@ -261,6 +261,12 @@ class Fit(Shown):
         return self._origin.captions if self._origin.model is None else captions_of(self._system)
 
     @property
+    def _time_unit(self) -> str | None:
+        """The unit of the fitted times, if their table named one."""
+        cohort = self._origin.cohort
+        return self.data.get("time_unit") if cohort is None else cohort.reading.get("units", {}).get("time")
+
+    @property
     def _values(self) -> dict[str, float]:
         """The estimates and fixed values, without the parameters that were not estimated."""
         return self.parameters["estimate"].dropna().to_dict()
@@ -323,7 +329,8 @@ def _shown_optima(optima: pd.DataFrame, priors: bool) -> pd.DataFrame:
 def describe_data(cohort: Cohort) -> dict[str, Any]:
     """What every result records of its rows."""
     hashes = {"hash": cohort.digest, "observations_hash": cohort.observations_digest}
-    return cohort.counts | hashes | {"synthetic": cohort.synthetic, "left_out": list(cohort.left_out)}
+    about = {"synthetic": cohort.synthetic, "left_out": list(cohort.left_out)}
+    return cohort.counts | hashes | about | {"time_unit": cohort.reading.get("units", {}).get("time")}
 
 
 def covariate_digests(cohort: Cohort, terms: Sequence[Term]) -> dict[str, str]:

@@ -8,7 +8,7 @@ from typing import Any
 from il7jax._errors import InputError, unknown, whole_number
 from il7jax._estimators import METHODS
 from il7jax._il7.priors import PAPER
-from il7jax._model.model import SAMPLING
+from il7jax._model.model import SAMPLING, check_nodes
 from il7jax._model.solvers import Solver, solver_name
 from il7jax._optimize.state import OPTIMIZERS
 
@@ -52,8 +52,7 @@ class Settings:
             raise InputError(f"`default_priors` is True, False or '{PAPER}'; got {self.default_priors!r}.")
         if self.optimizer not in OPTIMIZERS:
             raise unknown("optimizer", self.optimizer, OPTIMIZERS)
-        if self.nodes not in (None, SAMPLING):
-            whole_number(f"--nodes, unless it is '{SAMPLING}',", self.nodes, 1, 150)
+        check_nodes("--nodes", self.nodes)
         if self.method not in METHODS:
             raise unknown("method", self.method, METHODS)
         if self.nodes is not None and self.method not in ("auto", SAMPLING if self.nodes == SAMPLING else "quadrature"):

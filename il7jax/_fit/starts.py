@@ -3,13 +3,16 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
 from il7jax._data.cohort import Cohort
-from il7jax._errors import unknown
+from il7jax._errors import InputError, unknown
 from il7jax._model.mixture import name_in_class
+from il7jax._model.model import Model
 from il7jax._model.outputs import error_parameters
 from il7jax._model.priors import Prior, prior_centre, prior_range
 from il7jax._model.system import System
+from il7jax._model.tracing import explaining
 from il7jax._solve.design import Columns, Design
 
 _USUAL_SD, _OCCASION_SD, _CLASS_STEP = 0.3, 0.2, 0.7  # as shares of a parameter's size
@@ -69,7 +72,7 @@ def default_starts(
     """Every parameter's default start. The model's own `starts` function sees the values that the user has `given`."""
     starts = _error_starts(system, design) | _declared_starts(system, priors, given)
     if system.model.starts is not None and design.measured:
-        starts |= checked_values(system, system.model.starts(cohort, starts | dict(given)))
+        starts |= checked_values(system, _own_starts(system.model, cohort, starts | dict(given)))
     declared = {parameter.name for parameter in system.parameters if parameter.start is not None}
     starts |= {
         name: value for name, value in _later_classes(system, starts | dict(given)).items() if name not in declared
@@ -78,6 +81,15 @@ def default_starts(
         if (ends := prior_range(prior)) and not ends[0] <= starts[name] <= ends[1]:
             starts[name] = sum(ends) / 2
     return {name: starts[name] for name in system.names}
+
+
+def _own_starts(model: Model, cohort: Cohort, declared: dict[str, float]) -> Mapping[str, float]:
+    assert model.starts is not None
+    with explaining(f"the `starts` of model '{model.name}'"):
+        starts = model.starts(cohort, declared)
+        if not isinstance(starts, Mapping | pd.Series):
+            raise InputError(f"it must return a dict of starting values by name; got {starts!r}.")
+    return dict(starts)
 
 
 def _error_starts(system: System, design: Design) -> dict[str, float]:

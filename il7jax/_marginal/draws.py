@@ -5,6 +5,7 @@ from itertools import chain
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -13,6 +14,7 @@ from il7jax._density.predictions import predict_rows
 from il7jax._marginal.packed import Batch, PackedCohort, solver_tolerance
 from il7jax._model.system import Scalars
 from il7jax._runtime.kernels import kernel
+from il7jax._solve.exposure import Exposure, Window, exposure_of
 from il7jax._solve.spec import SolveSpec
 from il7jax._solve.walk import LANES, Patient
 
@@ -82,6 +84,17 @@ def log_conditionals(
     return packed.layout.join(list(found))
 
 
+def exposures(packed: PackedCohort, x: Parameters, z: Effects, level: int, window: Window) -> Exposure:
+    """Each measure of exposure, as an array of [patients, draws, outputs]."""
+    found = np.empty((*packed.layout.patients.shape, z.shape[1], len(Exposure._fields), len(window.levels)))
+
+    def keep(number: int, draws: slice, table: np.ndarray) -> None:
+        found[number, :, :, draws] = table.swapaxes(1, 2)
+
+    _over_draws(packed, measures, x, z, level, keep, more=(window,))
+    return Exposure(*np.moveaxis(packed.layout.join(list(found)), 2, 0))
+
+
 def per_sample(
     packed: PackedCohort, compute: Callable[..., Any], *given: Any, samples: Any = slice(None)
 ) -> np.ndarray:
@@ -112,6 +125,13 @@ def conditionals(spec: SolveSpec, shared: tuple, per_device: tuple) -> Float[Arr
     return _each_draw(spec, JointDensity(spec).log_conditional, shared, per_device)
 
 
+def measures(spec: SolveSpec, shared: tuple, per_device: tuple) -> Float[Array, "draws lanes measures outputs"]:
+    def measured(individual: Scalars, patient: Patient) -> Any:
+        return jnp.stack(exposure_of(spec, individual, patient, shared[-1]))
+
+    return _each_draw(spec, measured, shared[:-1], per_device)
+
+
 def _each_draw(spec: SolveSpec, compute: Callable[[Scalars, Patient], Any], shared: tuple, per_device: tuple) -> Any:
     (xs, tolerance), (batch, zs) = shared, per_device
     patients = Patient(batch.rows, batch.length, tolerance)
@@ -123,9 +143,19 @@ def _each_draw(spec: SolveSpec, compute: Callable[[Scalars, Patient], Any], shar
 
 
 def _over_draws(
-    packed: PackedCohort, function: Any, x: Parameters, z: Effects, level: int, keep: Any, needed: Needed = None
+    packed: PackedCohort,
+    function: Any,
+    x: Parameters,
+    z: Effects,
+    level: int,
+    keep: Any,
+    needed: Needed = None,
+    more: tuple = (),
 ) -> None:
-    """Call `keep(batch number, draws, the kernel's result)` for every batch and block of draws that is `needed`."""
+    """Call `keep(batch number, draws, the kernel's result)` for every batch and block of draws that is `needed`.
+
+    `more` holds any further arrays that the kernel takes, for all draws alike.
+    """
     layout, draws = packed.layout, z.shape[1]
     xs = np.broadcast_to(x, (draws, len(packed.system.names)))
     batches: list[Batch] = packed.at(xs[0], level).batches
@@ -137,7 +167,7 @@ def _over_draws(
         number, first = task
         picks = np.minimum(np.arange(first, first + size), draws - 1)
         effects = z[layout.patients[number][..., None], picks]
-        table = np.asarray(compiled((xs[picks], solver_tolerance(level)), (batches[number], effects)))
+        table = np.asarray(compiled((xs[picks], solver_tolerance(level), *more), (batches[number], effects)))
         keep(number, slice(first, first + size), table[:, : draws - first])
 
     tasks = [(number, first) for number in range(len(layout)) for first in range(0, draws, size)]

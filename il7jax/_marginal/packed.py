@@ -250,4 +250,5 @@ def _constant_terms(system: System, design: Design) -> tuple[int, ...]:
         for term, changes in zip(system.terms, design.changing(), strict=True)
         if changes or term.occasion or not term.parameter or system.scale_names[system.index[term.parameter]] == "sd"
     }
+    kept_apart |= {system.terms[number].name for number, _ in system.before_origin}
     return tuple(number for number, term in enumerate(system.terms) if term.name not in kept_apart)

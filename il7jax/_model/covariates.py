@@ -1,7 +1,8 @@
 """Covariates: how a model declares them, and how they become numeric columns for a given cohort."""
 
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from itertools import product
 from typing import Any
@@ -185,7 +186,7 @@ def _products(covariate: Covariate, cohort: Cohort) -> list[Term]:
 
 
 def _of_one_column(covariate: Covariate, cohort: Cohort) -> list[Term]:
-    known = _known(cohort, covariate.column)
+    known = known_values(cohort, covariate.column)
     if not pd.api.types.is_numeric_dtype(known["value"]) or isinstance(covariate.reference, str):
         return _levels(covariate, known.assign(value=_as_text(known["value"])))
     first = known.drop_duplicates("id")["value"]
@@ -275,7 +276,7 @@ def _in_order(cohort: Cohort, rows: pd.DataFrame) -> pd.DataFrame:
     return rows.iloc[np.lexsort((rows["time"], patient))].reset_index(drop=True)
 
 
-def _known(cohort: Cohort, column: str) -> pd.DataFrame:
+def known_values(cohort: Cohort, column: str) -> pd.DataFrame:
     """All the values of a column, which every patient must have from the start."""
     known, own = _listed(cohort, column)
     _refuse_late_start(cohort, column, known)
@@ -343,6 +344,32 @@ def _product(cohort: Cohort, *factors: tuple[pd.DataFrame, pd.DataFrame]) -> tup
     doses = cohort.doses.reset_index(drop=True).loc[first_own.index.union(second_own.index), ["id", "time"]]
     on_doses = [own["value"].reindex(doses.index).fillna(held(listed, doses)) for listed, own in factors]
     return rows.assign(value=held(first, rows) * held(second, rows)), doses.assign(value=on_doses[0] * on_doses[1])
+
+
+def terms_at(columns: Mapping[str, float | str], terms: Sequence[Term]) -> tuple[tuple[int, float], ...]:
+    """The index and the value of each term that these values of some columns settle."""
+    given = {name.lower(): value for name, value in columns.items()}
+    readable = [term for term in terms if not (term.occasion or term.for_doses)]
+    read = {factor.column.lower(): factor.column for term in readable for factor in term.factors}
+    for name in columns:
+        if name.lower() not in read:
+            raise unknown("regressor or covariate in the equilibrium's `before`:", name, read.values())
+
+    def value_of(factor: Term) -> float:
+        row = pd.DataFrame({"id": ["before the origin"], "value": [given[factor.column.lower()]]})
+        return float(_as_numbers(factor, terms, row)["value"].iloc[0])
+
+    settled = []
+    for term in readable:
+        values = [value_of(factor) for factor in term.factors if factor.column.lower() in given]
+        if 0 < len(values) < len(term.factors) and all(values):
+            raise InputError(
+                f"{term.name} is an interaction with a column of the equilibrium's `before`. Make the value before "
+                "the origin that column's reference, or give both columns."
+            )
+        if values:
+            settled.append((terms.index(term), math.prod(values)))
+    return tuple(settled)
 
 
 def _as_numbers(term: Term, terms: Sequence[Term], known: pd.DataFrame) -> pd.DataFrame:

@@ -14,8 +14,6 @@ from il7jax._model.observations.own import Distribution
 from il7jax._model.outputs import Output, observation_of, value_at
 from il7jax._model.tracing import Names, Traced, by_state, scalar
 
-_AFTER_ZERO = 1e-10  # a hazard is read this much later, since a Weibull hazard or its slope can be infinite at time 0
-
 
 class Functions:
     """Traces a model's functions for a `System`, whose docstring says what each of them takes and returns.
@@ -106,7 +104,7 @@ class Functions:
 
 
 def _hazard(output: Output, t: Any, y: Names, p: Names) -> Any:
-    return scalar(value_at(output, t + _AFTER_ZERO, y, p), output.name)
+    return scalar(value_at(output, t, y, p), output.name)
 
 
 def _traced_distribution(function: Any, reads: Sequence[str], output: Output, unread: dict | None = None) -> Traced:

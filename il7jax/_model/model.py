@@ -1,14 +1,16 @@
 """The declaration of a mixed-effects model."""
 
 import difflib
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from itertools import chain
+from numbers import Real
 from typing import Any
 
 from il7jax._data.cohort import Cohort
 from il7jax._data.schema import Schema
-from il7jax._errors import InputError, unknown
+from il7jax._errors import InputError, unknown, whole_number
 from il7jax._model.covariates import Covariate, DoseColumn, parse_covariate
 from il7jax._model.dosing import Dose, Effect
 from il7jax._model.mixture import Mixture
@@ -20,22 +22,34 @@ from il7jax._model.solvers import Solver, check_solver
 StateFunction = Callable[[Any], Mapping[str, Any]]
 SAMPLING = "sampling"
 """The value of `nodes` that asks for importance sampling in place of quadrature."""
+_MOST_NODES = 150  # for each random effect
+_MOST_STATES = 200
 
 
 @dataclass(frozen=True)
 class Equilibrium:
     """An initial state for a `Model`: each patient starts at the steady state of the equations without treatment.
 
-    Parameter values for which there is no such state have zero likelihood.
+    Those are the equations just before the origin, so a therapy may be written as `t >= 0`. Parameter values for which
+    there is no steady state have zero likelihood.
 
     Attributes:
         guess: a function of `p` that returns states, by name, near the steady state. Newton's method starts from them.
             Without a guess, the search follows the equations towards rest. Give one if there are several steady states.
         positive: whether to reject a steady state in which any state is negative.
+        before: the values that columns had before the origin, by name, such as {"on_therapy": 0}. Any other regressor
+            or covariate is taken to have had the patient's first value.
     """
 
     guess: StateFunction | None = None
     positive: bool = True
+    before: Mapping[str, float | str] = field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        if not (self.guess is None or callable(self.guess)):
+            raise InputError(f"An equilibrium's `guess` is a function of p, as in lambda p: ...; got {self.guess!r}.")
+        if not isinstance(self.before, Mapping):
+            raise InputError(f"An equilibrium's `before` is a dict of values by column; got {self.before!r}.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,12 +121,7 @@ class Model:
         _check_names(self)
         _check_parts(self)
         check_solver(self.solver)
-        if isinstance(self.origin, str) and self.origin != "first":
-            raise InputError(f"Model '{self.name}': `origin` is a time or 'first'; got {self.origin!r}.")
-        if self.carry not in ("forward", "backward"):
-            raise InputError(f"Model '{self.name}': `carry` is 'forward' or 'backward'; got {self.carry!r}.")
-        if self.step is not None and not self.step > 0:
-            raise InputError(f"Model '{self.name}': `step` must be above 0; got {self.step}.")
+        _check_options(self)
 
 
 def random_blocks(model: Model) -> list[list[str]]:
@@ -159,6 +168,8 @@ def schema_of(model: Model) -> Schema:
 
 
 def _check_lists(model: Model) -> None:
+    if not isinstance(model.name, str):
+        raise InputError(f"A model's first argument is its name, as text; got {model.name!r}.")
     kinds: dict[str, tuple[type, ...]] = {
         "states": (str,),
         "parameters": (Parameter,),
@@ -174,6 +185,50 @@ def _check_lists(model: Model) -> None:
             raise InputError(f"Model '{model.name}': `{name}` must be a list of {kind[0].__name__}; got {items!r}.")
         if not items and name in ("parameters", "outputs"):
             raise InputError(f"Model '{model.name}': `{name}` is empty. Give at least one.")
+    if not all(block and all(isinstance(name, str) for name in block) for block in random_blocks(model)):
+        raise InputError(f"Model '{model.name}': `random` lists names, or tuples of names; got {model.random!r}.")
+    if len(model.states) > _MOST_STATES:
+        raise InputError(
+            f"Model '{model.name}' has {len(model.states):,} states, and the limit is {_MOST_STATES}, since compiling "
+            "would take hours. Merge some, such as the stages of a long chain."
+        )
+
+
+def _check_options(model: Model) -> None:
+    def is_number(value: Any) -> bool:
+        return isinstance(value, Real) and math.isfinite(value)
+
+    derived = model.derived
+    wanted = {
+        "origin": ("a time or 'first'", model.origin == "first" or is_number(model.origin)),
+        "carry": ("'forward' or 'backward'", model.carry in ("forward", "backward")),
+        "step": ("a time above 0", model.step is None or (is_number(model.step) and model.step > 0)),
+        "equations": ("a function of (t, y, p)", model.equations is None or callable(model.equations)),
+        "initial": (
+            "a function of p, or Equilibrium() with its brackets",
+            isinstance(model.initial, Equilibrium | None)
+            or (callable(model.initial) and model.initial is not Equilibrium),
+        ),
+        "starts": (
+            "a function of the cohort and the declared starts (a fixed start belongs in its Parameter)",
+            model.starts is None or callable(model.starts),
+        ),
+        "derived": (
+            "a dict of functions of p, by name",
+            isinstance(derived, Mapping) and all(callable(one) or isinstance(one, str) for one in derived.values()),
+        ),
+        "scaling": ("the name of a parameter", isinstance(model.scaling, str | None)),
+        "schema": ("a Schema", isinstance(model.schema, Schema | None)),
+    }
+    for name, (kind, is_right) in wanted.items():
+        if not is_right:
+            raise InputError(f"Model '{model.name}': `{name}` is {kind}; got {getattr(model, name)!r}.")
+    check_nodes(f"Model '{model.name}': `nodes`", model.nodes)
+
+
+def check_nodes(option: str, nodes: Any) -> None:
+    if nodes not in (None, SAMPLING):
+        whole_number(f"{option}, unless it is '{SAMPLING}',", nodes, 1, _MOST_NODES)
 
 
 def _check_names(model: Model) -> None:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from il7jax._model.covariates import Term
+from il7jax._model.covariates import Term, terms_at
 from il7jax._model.dosing import NO_EFFECT, Dose, Effect, EffectState
 from il7jax._model.functions import Functions
 from il7jax._model.layout import classes_of, list_parameters, outputs_of, population_of
@@ -43,9 +43,12 @@ class System(Fingerprinted):
             of their distributions, such as a hazard or a number of trials.
         inputs: for each output, the start and stop of its other inputs among the readings.
         initial: maps `(p, covariates)` to the initial state, or to the guess of the equilibrium.
+        before_origin: the index and the value of each covariate term that `Equilibrium.before` sets.
         for_kernels: the same system without the attributes in `_HOST_ONLY`. Compiled code gets only this one.
         digest: the fingerprint of every attribute of `for_kernels`, and so of all that compiled code can read.
     """
+
+    before_origin: tuple[tuple[int, float], ...] = ()
 
     def __init__(self, model: Model, terms: Sequence[Term] = ()) -> None:
         self.model = model
@@ -60,6 +63,8 @@ class System(Fingerprinted):
         self.at_rest = isinstance(model.initial, Equilibrium)
         self.positive_rest = isinstance(model.initial, Equilibrium) and model.initial.positive
         self.guessed_rest = isinstance(model.initial, Equilibrium) and model.initial.guess is not None
+        if isinstance(model.initial, Equilibrium) and model.initial.before:
+            self.before_origin = terms_at(model.initial.before, self.terms)
         self.covariates = tuple((term.parameter, term.name) for term in terms)
         self.doses = tuple(dose for dose in model.doses if isinstance(dose, Dose))
         self.dose_effects = tuple(dose for dose in model.doses if isinstance(dose, Effect))

@@ -7,11 +7,12 @@ import numpy as np
 
 from il7jax._data.cohort import Cohort
 from il7jax._errors import InputError
-from il7jax._model.covariates import Term, occasions, resolve_terms
+from il7jax._model.covariates import Term, known_values, occasions, resolve_terms
 from il7jax._model.model import Model, covariates_of, effect_of, random_blocks, regressors_of
 from il7jax._model.outputs import MOST_LEVELS, Output
 
 _MOST_OCCASIONS = 40
+_FEW_MOVERS = 0.1  # the share of patients who may change their group, as in a transfer between sites
 
 
 def terms_of(model: Model, cohort: Cohort, earlier: Sequence[Term] | None = None) -> tuple[Term, ...]:
@@ -26,6 +27,8 @@ def terms_of(model: Model, cohort: Cohort, earlier: Sequence[Term] | None = None
             *resolve_terms(covariates_of(model), regressors_of(model), cohort),
             *(_levels(o, cohort) for o in unlisted),
         )
+        for parameter, column in _by_occasion(model):
+            _refuse_groups(cohort, parameter, column)
     columns = {column for _, column in _by_occasion(model)}
     return with_occasions(model, earlier, {column: _most_occasions(cohort, column) for column in columns})
 
@@ -42,6 +45,18 @@ def with_occasions(model: Model, terms: Sequence[Term], counts: dict[str, int] |
 
 def _by_occasion(model: Model) -> list[tuple[str, str]]:
     return [(parameter, column) for parameter, column in map(effect_of, chain(*random_blocks(model))) if column]
+
+
+def _refuse_groups(cohort: Cohort, parameter: str, column: str) -> None:
+    """Refuse a column that sorts the patients into groups, and does not tell a patient's occasions apart."""
+    values = known_values(cohort, column).groupby("id")["value"]
+    if values.first().nunique() > 1 and (values.nunique() > 1).mean() <= _FEW_MOVERS:
+        raise InputError(
+            f"'{parameter}|{column}' draws an effect anew at each of a patient's occasions, but '{column}' differs "
+            "between patients and hardly within them. One effect for a whole group of patients, such as a site, is not "
+            f"supported: use the covariate {parameter}~factor({column}). If these are occasions, number each patient's "
+            "from 1."
+        )
 
 
 def _most_occasions(cohort: Cohort, column: str) -> int:

@@ -1,16 +1,20 @@
 """A model's Python functions, traced once into pure functions of scalars, with mistakes put in the user's terms."""
 
+import contextlib
 import traceback
-from collections.abc import Callable, Mapping, Sequence
+import unicodedata
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, subjaxprs
 
 from il7jax._errors import InputError, unknown
+from il7jax._model.powers import evaluate
 from il7jax._runtime.fingerprint import Fingerprinted, fingerprint
 
 
@@ -21,9 +25,13 @@ class Names:
         self.__kind, self.__values = kind, values
 
     def __getitem__(self, name: str) -> Any:
-        if name not in self.__values:
-            raise unknown(self.__kind, name, self.__values)
-        return self.__values[name]
+        if name in self.__values:
+            return self.__values[name]
+        # Python changes some letters in the names of code, such as the keyboard's micro sign to the Greek mu.
+        for declared, value in self.__values.items():
+            if unicodedata.normalize("NFKC", declared) == name:
+                return value
+        raise unknown(self.__kind, name, self.__values)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -44,17 +52,14 @@ class Traced(Fingerprinted):
 
         leaves, structure = jax.tree.flatten(example)
         zeros = [np.float64(0)] * len(leaves)
-        try:
-            with jax.enable_x64(True):
-                self.jaxpr = jax.make_jaxpr(flat)(*zeros)
-                derivatives = _custom_derivatives(self.jaxpr, zeros)
-        except Exception as error:
-            raise InputError(f"In {what}{_line(error)}: {_explained(error)}") from error
+        with explaining(what), jax.enable_x64(True):
+            self.jaxpr = jax.make_jaxpr(flat)(*zeros)
+            derivatives = _custom_derivatives(self.jaxpr, zeros)
         self.digest = fingerprint((self.jaxpr, derivatives))
 
     def __call__(self, *arguments: Any) -> tuple:
         leaves = [jnp.asarray(leaf, jnp.float64) for leaf in jax.tree.leaves(arguments)]
-        return tuple(jnp.asarray(value) for value in jaxpr_as_fun(self.jaxpr)(*leaves))
+        return tuple(jnp.asarray(value) for value in evaluate(self.jaxpr, leaves))
 
 
 def scalar(value: Any, name: str) -> Any:
@@ -76,6 +81,15 @@ def by_state(values: Any, states: Sequence[str], missing: float | None = None) -
     return [scalar(values.get(name, missing), name) for name in states]
 
 
+@contextlib.contextmanager
+def explaining(what: str) -> Iterator[None]:
+    """Turn any error in a user's function, which is `what`, into an `InputError` that names its line."""
+    try:
+        yield
+    except Exception as error:
+        raise InputError(f"In {what}{_line(error)}: {_explained(error)}") from error
+
+
 def _explained(error: Exception) -> str:
     if isinstance(error, InputError):
         return str(error)
@@ -90,7 +104,8 @@ def _explained(error: Exception) -> str:
 
 
 def _line(error: Exception) -> str:
-    libraries = tuple(str(Path(file).parent) for file in (jax.__file__, np.__file__, Path(__file__).parent))
+    libraries = (*(str(Path(module.__file__).parent) for module in (jax, np, pd)), str(Path(__file__).parents[1]))
+    libraries += (contextlib.__file__,)
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(libraries)]
     return f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
 

@@ -10,7 +10,8 @@ from il7jax._data.cohort import Cohort
 from il7jax._marginal.draws import predict
 from il7jax._simulate.patients import PatientSampler
 
-_POINTS, _ROUNDS = 32, 3  # each round of the search for an event's time narrows it by a factor of _POINTS
+_POINTS, _ROUNDS = 32, 5  # each round of the search for an event's time narrows its logarithm by a factor of _POINTS
+_EARLIEST = 1e-60  # as a share of the follow-up; a hazard that falls steeply has events in every power of ten
 
 
 def with_events(sampler: PatientSampler, cohort: Cohort, z: Float[np.ndarray, "patients z"]) -> Cohort:
@@ -63,14 +64,18 @@ def _event_times(
     """
     packed, rows = sampler.packed(cohort), np.arange(len(ends))
     design, wanted = packed.design, sampler.rng.exponential(size=len(ends))
-    low, high, happens = design.origin, np.fmax(ends, design.origin), np.zeros(len(ends), bool)
+    origin, happens = design.origin, np.zeros(len(ends), bool)
+    follow_up = np.fmax(ends - origin, 0.0)
+    low, high = np.full(len(ends), _EARLIEST), np.ones(len(ends))
     for _ in range(_ROUNDS):
-        times = np.linspace(low, high, _POINTS + 1, axis=1)
+        shares = np.geomspace(low, high, _POINTS + 1, axis=1)
+        times = origin[:, None] + follow_up[:, None] * shares
         dense = design.sampled_at(np.repeat(rows, _POINTS + 1), times.ravel(), np.full(times.size, output))
         found = predict(packed.with_design(dense), sampler.x, z[:, None], sampler.level).true.reshape(times.shape)
         happens |= found[:, -1] >= wanted
         last = np.clip((found < wanted[:, None]).sum(1) - 1, 0, _POINTS - 1)
-        low, high = times[rows, last], times[rows, last + 1]
+        low, high = shares[rows, last], shares[rows, last + 1]
     with np.errstate(all="ignore"):
         share = (wanted - found[rows, last]) / (found[rows, last + 1] - found[rows, last])
-    return np.where(happens, low + np.clip(np.nan_to_num(share), 1e-6, 1) * (high - low), np.nan)
+    times = origin + follow_up * (low + np.clip(np.nan_to_num(share), 1e-6, 1) * (high - low))
+    return np.where(happens, np.maximum(times, np.nextafter(origin, np.inf)), np.nan)

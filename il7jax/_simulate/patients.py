@@ -14,6 +14,7 @@ from il7jax._model.observations import Observation
 from il7jax._model.solvers import Solver
 from il7jax._model.system import System
 from il7jax._runtime.devices import find_devices
+from il7jax._solve.crossings import find_crossings
 from il7jax._solve.design import design_of
 from il7jax._solve.failures import why_unsolved
 
@@ -47,12 +48,11 @@ class PatientSampler:
             failed = np.unique(packed.design.samples["patient"][unsolved])
             if not len(failed):
                 return z, redrawn
+            if not (self.system.at_rest or packed.spec.features.steady) and find_crossings(packed.spec.system):
+                break  # such a patient exists, though the solver cannot follow them, and another would bias the cohort
             z[failed] = self.rng.normal(size=(len(failed), z.shape[1]))
             redrawn += len(failed)
-        raise InputError(
-            f"At these values patient {design.patients[failed[0]]} has no solution: {why_unsolved(packed.spec)}. "
-            "Check the values and their units."
-        )
+        raise InputError(f"Patient {design.patients[failed[0]]} has no solution: {why_unsolved(packed.spec)}.")
 
     def measure(self, design: Cohort, z: Float[np.ndarray, "patients effects"]) -> Float[np.ndarray, " samples"]:
         """A noisy value for each of the design's observations."""

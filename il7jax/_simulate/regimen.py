@@ -11,19 +11,22 @@ from jaxtyping import Float
 
 from il7jax._data.cohort import Cohort
 from il7jax._data.cycles import number_cycles
+from il7jax._data.units import DAYS_IN
 from il7jax._errors import InputError, unknown, whole_number
 from il7jax._fit.parameters import Parameters, Params, resolve, stand_in
-from il7jax._marginal.draws import predict
+from il7jax._marginal.draws import exposures, predict
 from il7jax._marginal.packed import PackedCohort
 from il7jax._model.captions import captions_of
 from il7jax._model.covariates import Covariate, Term, resolve_terms
-from il7jax._model.model import Model, covariates_of, regressors_of
+from il7jax._model.cycles import reads_cycles
+from il7jax._model.model import Model, covariates_of, regressors_of, schema_of
 from il7jax._model.system import System
 from il7jax._model.terms import with_occasions
 from il7jax._runtime.devices import find_devices
-from il7jax._simulate.exposure import Mesh, exposure, mesh_between, shown_times
+from il7jax._simulate.mesh import Mesh, mesh_between, shown_times
 from il7jax._simulate.regimen_result import Regimen
 from il7jax._solve.design import design_of
+from il7jax._solve.exposure import Exposure, Window
 from il7jax._solve.failures import why_unsolved
 
 _MOST_DOSES, _MOST_PATIENTS, _MOST_VALUES = 1000, 100_000, 50_000_000
@@ -41,6 +44,7 @@ def regimen(
     duration: float | None = None,
     steady: bool = False,
     compartment: int | str | None = None,
+    time_unit: str | None = None,
     since: float | None = None,
     until: float | None = None,
     above: float | Mapping[str, float] | None = None,
@@ -64,6 +68,8 @@ def regimen(
         duration: makes each dose an infusion of this length.
         steady: start at the steady state that the first dose would reach if it were repeated at the interval `every`.
         compartment: the compartment that receives the doses (NONMEM's CMT), if the model's doses name one.
+        time_unit: the unit of the times, such as "hour". It serves only to count cycles, which a gap of over 28 days
+            opens. By default it is the fit's, or the model's.
         since, until: the window in which exposure is measured. By default it is the interval after the last dose.
         above: the threshold for `time_above`: a dict by output name, or a number for the first output.
         patients: how many patients to simulate. By default only the typical patient is followed, whose random effects
@@ -86,24 +92,33 @@ def regimen(
     rng = np.random.default_rng(whole_number("--seed", seed, 0))
     effects = system.dimensions
     z = np.vstack([np.zeros((1, effects)), rng.normal(size=(drawn, effects))])
+    doses["cycle"] = _cycles(given, system, _cohort(mesh_between(np.array(window)), outputs, doses, columns), time_unit)
+    solver_level = max(given.solver_level, 1)
 
-    def run(values: dict[str, float]) -> tuple[Mesh, Float[np.ndarray, "times outputs patients"]]:
-        mesh = mesh_between(_knots(system, values, doses, window, duration))
+    def packed_at(mesh: Mesh, values: dict[str, float]) -> PackedCohort:
+        design = design_of(system, _cohort(mesh, outputs, doses, columns), measured=False)
+        return PackedCohort(system, design, values, (), given.solver, find_devices(device).first(), lanes=1)
+
+    def run(values: dict[str, float]) -> tuple[Mesh, Float[np.ndarray, "times outputs patients"], Exposure]:
+        mesh, x = mesh_between(_knots(system, values, doses, window, duration)), system.working(values)
         if len(mesh.time) * len(outputs) * len(z) > _MOST_VALUES:
             raise InputError("This regimen is too long for so many patients. Use fewer, or start it with --steady.")
-        design = design_of(system, _cohort(mesh, outputs, doses, columns), measured=False)
-        packed = PackedCohort(system, design, values, (), given.solver, find_devices(device).first(), lanes=1)
-        true = predict(packed, system.working(values), z[None], max(given.solver_level, 1)).true
-        if not np.isfinite(true[:, 0]).all():
-            raise InputError(f"The typical patient has no solution: {why_unsolved(packed.spec)}. Check the values.")
-        return mesh, true.reshape(len(mesh.time), len(outputs), len(z))
+        true = predict(packed_at(mesh, values), x, z[None], solver_level).true
+        true = true.reshape(len(mesh.time), len(outputs), len(z))
+        typical = np.nan_to_num(true[mesh.time >= window[0], :, 0], posinf=0.0, neginf=0.0)
+        thresholds = np.array([levels.get(name, np.inf) for name in outputs], float)
+        asked = Window(np.float64(window[0]), np.float64(window[1]), thresholds, np.abs(typical).max(0))
+        packed = packed_at(Mesh(np.array(window), np.array([True, False])), values)
+        found = Exposure(*(measure[0] for measure in exposures(packed, x, z[None], solver_level, asked)))
+        if np.isnan(found.auc[0]).any():
+            raise InputError(f"The typical patient has no solution: {why_unsolved(packed.spec)}.")
+        return mesh, true, found
 
-    mesh, true = _without_unused(given, system, drawn > 0).using(system, run)
-    solved = np.isfinite(true).all((0, 1))
-    true[..., ~solved] = np.nan
+    mesh, true, found = _without_unused(given, system, drawn > 0).using(system, run)
+    solved = ~np.isnan(found.auc).any(1)
     lost = f"{(~solved).sum()} of the patients have no solution or no steady state, and are left out of the bands."
     return Regimen(
-        table=_exposures(mesh, true, outputs, levels, window[0]),
+        table=_table(found, solved, outputs, levels),
         curves=_curves(mesh, true[..., solved], outputs, level),
         doses=doses[["time", "amount"]],
         steady=steady,
@@ -155,7 +170,7 @@ def _doses(
     if len(amounts) > len(time):
         raise InputError(f"--dose has {len(amounts)} amounts for {len(time)} dose(s). Give at most one for each.")
     doses = pd.DataFrame({"id": _ID, "time": time, "amount": np.pad(amounts, (0, len(time) - len(amounts)), "edge")})
-    doses = doses.assign(rate=0.0, compartment=0, cycle=number_cycles(doses["id"], doses["time"]))
+    doses = doses.assign(rate=0.0, compartment=0)
     if duration is not None:
         doses = doses.assign(rate=doses["amount"] / _numbers("--duration", duration)[0], timed=True)
     if steady:
@@ -163,6 +178,22 @@ def _doses(
     if compartment is not None:
         doses["target" if isinstance(compartment, str) else "compartment"] = compartment
     return doses
+
+
+def _cycles(given: Parameters, system: System, plan: Cohort, time_unit: str | None) -> np.ndarray:
+    """The cycle of each of the plan's doses."""
+    known = schema_of(given.model).time_unit or (given.fit._time_unit if given.fit else None)
+    if time_unit is not None and time_unit not in DAYS_IN:
+        raise unknown("unit of time", time_unit, DAYS_IN)
+    if time_unit and known and time_unit != known:
+        raise InputError(f"The model's rates are per {known}. Give the times in {known}s, and leave out --time-unit.")
+    unit = time_unit or known
+    if unit is None and len(plan.doses) > 1 and reads_cycles(system, plan):
+        raise InputError(
+            f"Model '{given.model.name}' needs the cycle of each dose. A gap of over 28 days opens a cycle, so give "
+            "the unit of the times, with --time-unit."
+        )
+    return number_cycles(plan.doses["id"], plan.doses["time"] * DAYS_IN[unit or "day"])
 
 
 def _window(times: np.ndarray, every: float | None, since: float | None, until: float | None) -> tuple[float, float]:
@@ -237,7 +268,12 @@ def _knots(
     """The times at which the typical patient's curves may bend or jump."""
     p = [values[name] for name in system.names]
     waits = np.array([0.0, *(system.total(timing, p) for dose in system.model.doses for timing in dose.timings)])
-    waits = np.concatenate([waits, waits + (duration or 0.0)])
+    lengths = [0.0, duration or 0.0]
+    for dose in system.doses:
+        if dose.rate is not None:
+            arriving = system.total([dose.fraction], p) if dose.keep == "rate" else 1.0
+            lengths += list(doses["amount"].unique() * arriving / system.total([dose.rate], p))
+    waits = np.add.outer(waits, lengths).ravel()
     if "steady" in doses:
         waits = np.concatenate([waits, waits % doses["interval"].iloc[0]])
     knots = np.concatenate([[0.0, *window], np.add.outer(doses["time"].to_numpy(), waits).ravel()])
@@ -250,16 +286,14 @@ def _cohort(mesh: Mesh, outputs: list[str], doses: pd.DataFrame, columns: Mappin
     return Cohort(samples, doses, pd.DataFrame({"id": [_ID], "time": 0.0, **columns}))
 
 
-def _exposures(
-    mesh: Mesh, true: np.ndarray, outputs: list[str], levels: dict[str, float], since: float
-) -> pd.DataFrame:
-    first = np.flatnonzero(mesh.opens & (mesh.time >= since))[0]
-    window = Mesh(*(column[first:] for column in mesh))
-    names = [_ID, *map(str, range(1, true.shape[-1]))]
-    tables = [
-        pd.DataFrame({"patient": names, "output": name} | exposure(window, true[first:, number], levels.get(name)))
-        for number, name in enumerate(outputs)
-    ]
+def _table(found: Exposure, solved: np.ndarray, outputs: list[str], levels: dict[str, float]) -> pd.DataFrame:
+    patients, tables = [_ID, *map(str, range(1, len(solved)))], []
+    for number, name in enumerate(outputs):
+        measures = {measure: np.where(solved, values[:, number], np.nan) for measure, values in found._asdict().items()}
+        measures["peak_time"] = shown_times(measures["peak_time"])
+        if name not in levels:
+            del measures["time_above"]
+        tables.append(pd.DataFrame({"patient": patients, "output": name} | measures))
     return pd.concat(tables, ignore_index=True)
 
 

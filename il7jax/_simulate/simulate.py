@@ -10,10 +10,12 @@ from il7jax._fit.parameters import Parameters, Params, resolve
 from il7jax._il7 import trials
 from il7jax._il7.schema import is_for_il7
 from il7jax._model.covariates import FROM_DOSES
+from il7jax._model.cycles import has_cycle_column
 from il7jax._model.model import Model, schema_of
 from il7jax._model.system import System
 from il7jax._simulate.censoring import censor_like
 from il7jax._simulate.events import with_events
+from il7jax._simulate.follow_up import as_planned, refuse_unknown_doses
 from il7jax._simulate.patients import PatientSampler
 from il7jax._simulate.trials import run_trials
 
@@ -42,7 +44,8 @@ def simulate(
         design: a table whose times, doses and covariates to use in place of the trials'. Its values are replaced, and
             are censored at the detection limits that its censored rows show. If its outputs' columns are wholly empty,
             every row gets a value of each output. A patient is at risk of an event until their last row of that event,
-            and has no later rows once it has happened.
+            and has no later rows once it has happened. If the table itself holds events, the follow-up that they cut
+            short is drawn from the patients who were followed for longer.
         fix: values that replace those in `params`.
         device: "auto", "cpu" or "gpu".
     """
@@ -57,6 +60,7 @@ def simulate(
     else:
         design = read(design, for_designs(given.model))
         system = given.problem(design, measured=False, first_cycle=False).system
+        refuse_unknown_doses(system, design)
 
     def run(values: dict[str, float]) -> float:
         sampler = PatientSampler(system, values, given.solver, given.solver_level, seed, device)
@@ -88,6 +92,7 @@ def for_designs(model: Model) -> Model:
 
 def on_design(sampler: PatientSampler, design: Cohort) -> tuple[Cohort, int]:
     """Simulate a cohort on a design. Also returns how many patients had no solution, and were drawn again."""
+    design = as_planned(sampler.system, design, sampler.rng)
     z, redrawn = sampler.effects(design)
     after, warnings = censor_like(design.observations, sampler.measure(design, z))
     cut, prefix = (
@@ -96,4 +101,6 @@ def on_design(sampler: PatientSampler, design: Cohort) -> tuple[Cohort, int]:
     )
     after, doses, covariates = (t.assign(id=prefix + t["id"]) for t in (cut.observations, cut.doses, cut.covariates))
     reading = {name: value for name, value in design.reading.items() if name in ("outputs", "units", "missing")}
+    if has_cycle_column(design):
+        reading["columns"] = {"cycle": "cycle"}
     return Cohort(after, doses, covariates, reading, tuple(warnings)), redrawn

@@ -1,6 +1,7 @@
 """One step of one patient through time. It serves fitting, simulation and protocols alike."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from il7jax._solve.crossings import crossing_gaps, find_crossings
 from il7jax._solve.equilibrium import Rest, equilibrium
 from il7jax._solve.inflows import Dosing, entering
 from il7jax._solve.rows import Row, Trigger
+from il7jax._solve.singularities import find_bases, step_from_singularity
 from il7jax._solve.spec import SolveSpec
 from il7jax._solve.steppers.contract import Segment
 from il7jax._solve.timing import SAME_TIME, effect_state, moved_to, waits
@@ -23,6 +25,7 @@ from il7jax._solve.trains import Train, after_event, next_event
 Values = Callable[[Scalars], Scalars]
 """A function from covariates to a patient's natural parameter values: see `System.values_of`."""
 _INSIDE = 1e-12  # how far from a break the equations are evaluated, as a share of the time
+_SLIVER = 10 * _INSIDE  # the share of the time over which a singular hazard is integrated in closed form
 _MOST_BREAKS = 10_000  # A solve that meets more breaks than this between two rows gives NaN.
 
 
@@ -50,16 +53,21 @@ class State(NamedTuple):
 def begin(spec: SolveSpec, values: Values, time: Any, covariates: Scalars) -> State:
     """The state of an untreated patient at the time origin."""
     system, features, p = spec.system, spec.features, values(covariates)
-    y = initial_state(spec, p, time, covariates)
+    y = initial_state(spec, values, time, covariates)
     memory = spec.stepper.init(y, lambda y: system.rhs(time, y, p, covariates, system.untreated()))
     trains = (Train(),) * (features.trains * len(system.doses))
     rates = (0.0,) * len(system.doses)
     return State(time, y, covariates, rates, spec.blank.triggers, memory, trains, 0.0 if features.resets else None)
 
 
-def initial_state(spec: SolveSpec, p: Scalars, time: Any, covariates: Scalars) -> Scalars:
-    """The untreated states. They are NaN if they should be at an equilibrium, and there is none."""
+def initial_state(spec: SolveSpec, values: Values, time: Any, covariates: Scalars) -> Scalars:
+    """The untreated states. They are NaN if they should be at an equilibrium, and there is none.
+
+    An equilibrium is that of the equations just before `time`, so a therapy that starts then plays no part in it.
+    """
     system = spec.system
+    covariates = tuple(dict(system.before_origin).get(term, value) for term, value in enumerate(covariates))
+    p = values(covariates)
     y = system.initial(p, covariates)
     if not system.at_rest:
         return y
@@ -69,7 +77,12 @@ def initial_state(spec: SolveSpec, p: Scalars, time: Any, covariates: Scalars) -
 
     def field(y: Scalars, known: tuple) -> Scalars:
         time, p, covariates = known
-        return system.rhs(time, y + hazards, p, covariates, system.untreated())[:own]
+        slopes = system.rhs(time, y + hazards, p, covariates, system.untreated())[:own]
+        if not spec.structure.breaks:
+            return slopes
+        earlier = system.rhs(time - _INSIDE * (1 + jnp.abs(time)), y + hazards, p, covariates, system.untreated())
+        # A root or a power of the time has no value before 0.
+        return tuple(jnp.where(jnp.isnan(before), now, before) for before, now in zip(earlier, slopes, strict=False))
 
     rest = Rest(spec.structure.linear_at_rest, system.positive_rest, system.guessed_rest)
     return equilibrium(field, y[:own], (time, p, covariates), rest) + y[own:]
@@ -152,13 +165,16 @@ def solve_to(spec: SolveSpec, p: Scalars, state: State, end: Any, tolerance: Any
     return whole(last)._replace(time=end)
 
 
+def rhs_arguments(system: System, p: Scalars, state: State, end: Any, t: Any, y: Scalars | None = None) -> tuple:
+    """The arguments of `System.rhs` at the time t, on the way from `state` to `end`. By default y is the state's."""
+    pairs = zip(system.dose_effects, state.triggers, strict=True)
+    effects = [effect_state(system, *pair, p, t, end) for pair in pairs]
+    return t if state.shift is None else t - state.shift, state.y if y is None else y, p, state.covariates, effects
+
+
 def _solve_segment(spec: SolveSpec, p: Scalars, state: State, end: Any, tolerance: Any) -> tuple[Scalars, Any]:
     system = spec.system
-
-    def arguments(t: Any, y: Scalars = state.y) -> tuple:
-        pairs = zip(system.dose_effects, state.triggers, strict=True)
-        clock = t if state.shift is None else t - state.shift
-        return clock, y, p, state.covariates, [effect_state(system, *pair, p, t, end) for pair in pairs]
+    arguments = partial(rhs_arguments, system, p, state, end)
 
     def field(t: Any, y: Scalars) -> Scalars:
         slopes = list(system.rhs(*arguments(t, y)))
@@ -170,9 +186,13 @@ def _solve_segment(spec: SolveSpec, p: Scalars, state: State, end: Any, toleranc
         return crossing_gaps(system, arguments(t, y))
 
     segment = Segment(field, state.time, end, tolerance, gaps if find_crossings(system) else None)
+    step = spec.stepper.step
+    if find_bases(system):
+        sliver = lax.stop_gradient(_SLIVER * (jnp.abs(state.time) + jnp.abs(end)))
+        step = partial(step_from_singularity, system, spec.stepper, arguments, sliver)
     if spec.structure.breaks:
-        return _through_breaks(spec, segment, arguments, state)
-    return spec.stepper.step(segment, state.y, state.memory)
+        return _through_breaks(system, step, segment, arguments, state)
+    return step(segment, state.y, state.memory)
 
 
 class _Piece(NamedTuple):
@@ -183,7 +203,9 @@ class _Piece(NamedTuple):
     count: Any
 
 
-def _through_breaks(spec: SolveSpec, segment: Segment, arguments: Any, state: State) -> tuple[Scalars, Any]:
+def _through_breaks(
+    system: System, step: Callable, segment: Segment, arguments: Any, state: State
+) -> tuple[Scalars, Any]:
     """Step from each of the equations' own breaks to the next.
 
     A break that falls on the end counts as before it, and leaves a last piece of no length. That piece carries the
@@ -194,7 +216,7 @@ def _through_breaks(spec: SolveSpec, segment: Segment, arguments: Any, state: St
 
     def solve_piece(piece: _Piece) -> _Piece:
         just_after = lax.stop_gradient(piece.start) + margin
-        found = next_break(spec.system, arguments, just_after)
+        found = next_break(system, arguments, just_after)
         more = found <= end + margin
         stop = jnp.where(more, found, end)
 
@@ -203,7 +225,7 @@ def _through_breaks(spec: SolveSpec, segment: Segment, arguments: Any, state: St
             return segment.field(t + lax.stop_gradient(inside - t), y)
 
         smooth = segment._replace(field=field_inside, start=piece.start, end=stop)
-        y, memory = spec.stepper.step(smooth, piece.y, piece.memory)
+        y, memory = step(smooth, piece.y, piece.memory)
         return _Piece(stop, y, memory, more, piece.count + 1)
 
     first = jax.tree.map(jnp.asarray, _Piece(state.time, state.y, state.memory, True, 0))

@@ -143,6 +143,7 @@ def design_of(system: System, cohort: Cohort, measured: bool = True) -> Design:
             f"at {origin[patient]:g}. Shift the times, or give the model origin='first'."
         )
     design = Design(cohort.patients, samples, doses, tuple(terms), origin, last, routes, own)
+    _refuse_early_entry(system, design)
     if measured:
         _refuse_impossible(system, design, cohort.observations)
     return design
@@ -252,6 +253,20 @@ def values_at_samples(system: System, design: Design, column: str | float) -> Fl
     # A value that is carried backward takes hold only after the rows at its time.
     found = latest(term, "value", patient, np.nextafter(time, -np.inf) if system.carry == "backward" else time)
     return np.where(np.isnan(found), design.baseline()[patient, number], found)
+
+
+def _refuse_early_entry(system: System, design: Design) -> None:
+    """Refuse time at risk before the model starts, when there are no states for a hazard to read."""
+    names = [term.name for term in system.terms]
+    for column in filter(None, (output.entry for output in system.outputs)):
+        entries = design.baseline()[:, names.index(column)]
+        if (early := entries < design.origin).any():
+            patient = int(early.argmax())
+            raise InputError(
+                f"Patient {design.ids[patient]} enters at {column} = {entries[patient]:g}, before model "
+                f"'{system.model.name}' starts at time {design.origin[patient]:g}. Give the model an earlier `origin`, "
+                "or with origin='first', give each patient a row at the time of their entry."
+            )
 
 
 def _refuse_impossible(system: System, design: Design, table: pd.DataFrame) -> None:

@@ -82,7 +82,7 @@ def signs(program: Program, inputs: Sequence[Signs]) -> dict[int, Signs]:
 
     def rule(operation: Operation, found: list[Signs]) -> Signs:
         name = operation.name
-        if name in _MOVES:
+        if name in _MOVES or name == "stop_gradient":
             return frozenset().union(*found)
         if name in _PICKS:
             return frozenset().union(*_picked_and_picking(operation, found)[0])

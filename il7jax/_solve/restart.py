@@ -28,7 +28,7 @@ def restart(spec: SolveSpec, values: Values, state: State, row: Row, tolerance: 
     def act(before: State) -> State:
         p, after = values(covariates), before
         if row.reset is not None:
-            y = initial_state(spec, p, row.time - row.reset.shift, covariates)
+            y = initial_state(spec, values, row.time - row.reset.shift, covariates)
             after = _pick(row.reset.due > 0, _emptied(spec, before)._replace(y=y, shift=row.reset.shift), before)
         if row.series is not None:
             after = _set_steady(spec, Dosing(spec.system, p, covariates), after, row.series, state.memory, tolerance)

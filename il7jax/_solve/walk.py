@@ -39,7 +39,7 @@ class Visit(NamedTuple):
     """What `walk` hands to its `fold` function at each row.
 
     `readings` is the result of `System.observe` there, and `p` holds the patient's natural parameter values. `number`
-    is the row's place in the fixed stream, or -1 for a moving row.
+    is the row's place in the fixed stream, or -1 for a moving row. `before` is the state after the row before, if any.
     """
 
     number: Any
@@ -47,6 +47,7 @@ class Visit(NamedTuple):
     readings: Scalars
     p: Scalars
     covariates: Scalars
+    before: State | None = None
 
 
 class _Loop(NamedTuple):
@@ -88,7 +89,7 @@ def _through_rows(spec: SolveSpec, individual: Scalars, patient: Patient, fold: 
         now = loop.state.time
         row = row._replace(time=jnp.where(jnp.isfinite(row.time) & (row.time >= now), row.time, now))
         state, outputs = advance(spec, values, loop.state, row, patient.tolerance)
-        carry = fold(loop.carry, Visit(number, row, outputs, values(state.covariates), state.covariates))
+        carry = fold(loop.carry, Visit(number, row, outputs, values(state.covariates), state.covariates, loop.state))
         if spec.features.restarts:
             state = restart(spec, values, state, row, patient.tolerance)
         return _Loop(state, heads, carry)

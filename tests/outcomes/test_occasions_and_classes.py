@@ -155,3 +155,11 @@ def test_linearised_steps_that_run_along_a_ridge_do_not_lead_a_fit_to_a_lesser_m
     cohort = il7jax.simulate(model, fix=truth, seed=0)
     fit = il7jax.fit(cohort, model, default_priors=False, method="focei")
     assert fit.converged and fit.loglik > il7jax.loglik(cohort, model, "paper", fix=truth, method="focei").loglik
+
+
+@pytest.mark.parametrize("transfers", [0, 1])
+def test_a_column_that_groups_the_patients_is_not_taken_for_occasions(transfers):
+    table = visits().assign(y=1.0, site=lambda rows: rows["id"] % 5)
+    table.loc[table.index[len(table) - transfers :], "site"] = 0
+    with pytest.raises(InputError, match=r"'level\|site'.*level~factor\(site\)"):
+        il7jax.fit(table, LEVEL, random=["level|site"])

@@ -200,3 +200,32 @@ def test_a_value_that_its_distribution_cannot_give_is_refused(output, value, wor
 def test_focei_is_refused_for_counts(counts_fit):
     with pytest.raises(InputError, match='method="laplace"'):
         counts_fit.refit(method="focei")
+
+
+def graded(levels):
+    shift = Parameter("shift", 0.0, fixed=True, **PLAIN)
+    return Model("graded", parameters=[shift], outputs=[Output("y", lambda y, p: p.shift, error="ordinal", levels=levels)])
+
+
+def test_a_level_that_nobody_has_is_refused_in_a_fit_and_its_cuts_cannot_cross():
+    counts = np.array([12, 9, 14, 5])
+    table = pd.DataFrame({"id": range(40), "time": 0, "y": np.repeat([0, 1, 3, 4], counts)})
+    for levels, empty in (([0, 1, 2, 3, 4], 2), ([0, 1, 3, 4, 5], 5)):
+        with pytest.raises(InputError, match=f"Nobody has the level {empty} "):
+            il7jax.fit(table, graded(levels))
+    assert il7jax.fit(table, graded([0, 1, 3, 4])).loglik == pytest.approx(counts @ np.log(counts / 40))
+    with pytest.raises(InputError, match="cuts are out of order"):
+        il7jax.loglik(table, graded([0, 1, 2, 3, 4]), {"cut1_y": -1, "cut2_y": 1, "cut3_y": 0, "cut4_y": 2})
+
+
+def test_the_studies_need_no_random_effect():
+    """The estimate of a constant rate is the mean count, in every resample too."""
+    model = replace(COUNTS, random=[])
+    table = design(30).assign(y=np.random.default_rng(0).poisson(3, 150))
+    fit, means = il7jax.fit(table, model, fix={"trend": 0}), table.groupby("id")["y"].mean()
+    resampled = il7jax.bootstrap(fit, replicates=200, progress=False)
+    assert resampled.table.loc["rate", "sd"] == pytest.approx(means.std(ddof=0) / 30**0.5, rel=0.2)
+    others = table["id"].map((means.sum() - means) / 29)
+    assert il7jax.crossval(fit, progress=False).cv == pytest.approx(-stats.poisson.logpmf(table["y"], others).sum() / 30, 1e-4)
+    recovered = il7jax.recover(table, model, params={"rate": 3, "trend": 0}, replicates=20, progress=False)
+    assert not recovered.failed and recovered.table["mean"].iloc[0] == pytest.approx(3, abs=0.25)

@@ -121,7 +121,7 @@ class Seated(NamedTuple):
     def by_patient(self, lanes: Float[np.ndarray, "chunks lanes ..."]) -> Float[np.ndarray, "patients ..."]:
         """Rearrange results from lanes into the cohort's order. A patient of weight zero gets zeros."""
         found = np.zeros((len(self.rows.lengths), *lanes.shape[2:]))
-        found[self.patients.ravel()[: self.counted]] = lanes.reshape(-1, *lanes.shape[2:])[: self.counted]
+        found[self.patients.ravel()[: self.counted]] = np.concatenate(lanes)[: self.counted]
         return found
 
 

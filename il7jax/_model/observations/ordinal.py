@@ -1,6 +1,7 @@
 """Ordered categories, with proportional odds: logit P(Y ≤ level j) = cⱼ - f, for the prediction f and the cuts c."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -39,12 +40,18 @@ class Ordinal(Observation):
         return lower, upper
 
     def log_prob(self, value: Any, prediction: Any, details: Details, xp: Any = np) -> Any:
-        """σ(b) - σ(a) = σ(b) σ(-a) (1 - exp(a - b)), which is NaN if the cuts are out of order."""
+        """σ(b) - σ(a) = σ(b) σ(-a) (1 - exp(a - b)), which is NaN if any cuts are out of order.
+
+        Cuts that cross around a level which nobody has would give the other levels chances that add up to over 1.
+        """
         lower, upper = self._cuts_around(value, details, xp)
         first, last = value <= self.levels[0], value >= self.levels[-1]
         below_upper = xp.where(last, 0.0, -xp.logaddexp(0.0, prediction - upper))
         above_lower = xp.where(first, 0.0, -xp.logaddexp(0.0, lower - prediction))
-        return below_upper + above_lower + xp.log(-xp.expm1(xp.where(first | last, -1e3, lower - upper)))
+        found = below_upper + above_lower + xp.log(-xp.expm1(xp.where(first | last, -1e3, lower - upper)))
+        for cut, following in pairwise(details[: len(self.levels) - 1]):
+            found = xp.where(cut > following, np.nan, found)
+        return found
 
     def tails(self, value: Any, prediction: Any, details: Details) -> Tails:
         (lower, upper), expit = self._cuts_around(value, details, np), special(np).expit

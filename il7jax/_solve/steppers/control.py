@@ -8,6 +8,9 @@ Every term is in the state's own unit. The second term keeps a state that has di
 third is in proportion to how far the state will move in the equations' shortest time scale τ. It gives a size to a
 state that starts from zero.
 
+Far down a chain, a state leaves zero as a power of the time that is beyond the method's order, so that no step makes
+its relative error small. For such a state, the second term takes the first value that it is foreseen to have.
+
 The loop is not `diffeqsolve`'s, whose host callbacks would keep a kernel out of the disk cache.
 """
 
@@ -35,6 +38,7 @@ FORGOTTEN = 1e-6
 LOOK_AHEAD = 1e-2
 SHORTEST_STEP = 1e-14  # as a share of the segment; a shorter one would be lost in rounding
 _STRAGGLER_STEPS, _STRAGGLER_RATIO = 1000, 10
+_ORDER = 5
 _ROUNDING = 1e-15
 _END = 1 - 1e-13
 
@@ -162,13 +166,17 @@ def _solve_segment(method: Controlled, segment: Segment, y: Scalars, memory: Mem
     time_scale = 1 / jnp.maximum(rate, 1.0)
     # A slope that is the difference of two equal flows is rounding noise, which no step would resolve.
     noise = [_ROUNDING * sum(jnp.abs(matrix[i, j] * plain[j]) for j in row) for i, row in enumerate(method.pattern)]
+    foreseen = _first_values(frozen, plain, memory.peaks, LOOK_AHEAD * time_scale) if len(y) > _ORDER else None
 
     def squared_error(attempt: Attempt, at: _Progress, h: Any) -> Any:
         squares, ahead = 0.0, LOOK_AHEAD * time_scale / h
         columns = lax.stop_gradient((at.y, attempt.y, attempt.errors))
-        for before, after, error, peak, floor in zip(*columns, at.memory.peaks, noise, strict=True):
+        peaks = at.memory.peaks if foreseen is None else map(jnp.maximum, at.memory.peaks, foreseen)
+        for before, after, error, peak, floor in zip(*columns, peaks, noise, strict=True):
             size = jnp.maximum(jnp.abs(before), jnp.abs(after)) + FORGOTTEN * peak + ahead * jnp.abs(after - before)
-            squares += jnp.where(error == 0, 0.0, error / (tolerance * size + floor * h)) ** 2 + 0 * after
+            # A state that is still zero has nothing to be wrong about, though its next slope may not be zero.
+            allowed = tolerance * size + floor * h
+            squares += jnp.where(allowed == 0, 0.0, error / allowed) ** 2 + 0 * (after + error)
         return jnp.where(attempt.sound & (squares < jnp.inf), squares / len(y), jnp.inf)
 
     def unfinished(at: _Progress) -> Any:
@@ -214,6 +222,26 @@ def _solve_segment(method: Controlled, segment: Segment, y: Scalars, memory: Mem
     )
     last = lax.while_loop(lambda at: in_any_lane(unfinished(at)), step, first)
     return tuple(jnp.where(last.share >= _END, value, jnp.nan) for value in last.y), last.memory
+
+
+def _first_values(field: Field, y: Scalars, peaks: Scalars, h: Any) -> Scalars:
+    """For each state that has always been zero, the size with which Euler steps of length h first move it.
+
+    Each step reaches one link further down a chain. The result is 0 for the other states.
+    """
+    waiting = tuple((value == 0) & (peak == 0) for value, peak in zip(y, peaks, strict=True))
+
+    def euler_step(loop: tuple) -> tuple:
+        y, firsts, _ = loop
+        y = combination((1.0, h), [y, field(jnp.zeros(()), y)])
+        arrives = [
+            new & (first == 0) & (jnp.abs(value) > 0) for new, first, value in zip(waiting, firsts, y, strict=True)
+        ]
+        firsts = tuple(map(jnp.where, arrives, map(jnp.abs, y), firsts))
+        return y, firsts, reduce(jnp.logical_or, arrives)
+
+    first = y, tuple(0.0 * h for _ in y), reduce(jnp.logical_or, waiting)
+    return lax.while_loop(lambda loop: in_any_lane(loop[-1]), euler_step, first)[1]
 
 
 def _zeros_of_states(slopes: Scalars, pattern: Pattern) -> Scalars:
