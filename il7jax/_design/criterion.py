@@ -2,10 +2,12 @@
 
 What a sample adds to the information depends on its `Slopes` (see `linear.py`), and they depend on its own time alone.
 So the model is solved once, at many times, and cubic splines through the slopes give the criterion and its gradient for
-any schedule. A new spline starts wherever a dose acts or a covariate changes.
+any schedule. A new spline starts wherever a dose acts or a covariate changes. The splines only guide the search.
+What it finds is judged by solves at the schedule's own times.
 """
 
 from collections.abc import Sequence
+from copy import copy
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -18,17 +20,21 @@ from scipy.interpolate import CubicSpline
 from il7jax._design.limits import Limits, Schedule
 from il7jax._design.linear import information_of, slopes_at
 from il7jax._design.plan import Plan
+from il7jax._design.switches import time_scale
 from il7jax._runtime.devices import host
 from il7jax._runtime.kernels import plain_kernel
 
 _KNOTS, _FEWEST_IN_A_PIECE = 240, 7
+_MARGIN = 1e-8  # the share of `time_scale` by which knots keep off a switch; a solve takes much nearer times as equal
 _RIDGE = 1e-10  # so that a schedule which leaves a parameter undetermined is merely very bad
+
+SolvedSlopes = Float[np.ndarray, "draws times outputs 1+free 2+effects"]
 
 
 class Splines(NamedTuple):
     """Cubic splines of one arm's `Slopes` against time.
 
-    Each interval includes its end and not its start, so a sample at a dose's time comes before that dose.
+    Each interval includes its end and not its start.
     """
 
     starts: Float[Any, " intervals"]
@@ -84,11 +90,40 @@ class Criterion:
     def __init__(
         self, plan: Plan, first: Schedule, limits: Limits, xs: np.ndarray, chosen: Sequence[str], full: bool
     ) -> None:
-        self.splines = _splines(plan, first, limits, xs, full)
+        self._plan = plan
+        self._xs = xs
+        self._full = full
+        ends = np.maximum(limits.high.max(1), first.times.max(1))
+        pieces = [_pieces(plan, arm, limits.switches[arm], end) for arm, end in enumerate(ends)]
+        slopes = self._solve([np.concatenate(own) for own in pieces])
+        self.splines = [_through(*arm, _MARGIN * time_scale(plan)) for arm in zip(pieces, slopes, strict=True)]
         own = np.diagonal(self.information(first)[0] + plan.known)
         scale = np.where(own > 1e-12 * own.max(), own, np.inf) ** -0.5
         self.goal = Goal(plan.known, np.where(scale > 0, scale, 1.0), 1.0 * np.isin(plan.problem.free, chosen))
         self._placed = host().put((self.goal, self.splines), split=False)
+
+    def solved_at(self, times: Sequence[np.ndarray]) -> "Criterion":
+        """The criterion without the splines' error, for schedules in which each arm keeps to its `times`.
+
+        It has no gradient.
+        """
+        knots = [np.unique(own) for own in times]
+        solved = copy(self)
+        solved.splines = [
+            Splines(np.append(own[0], own[:-1]), _constant(slopes))
+            for own, slopes in zip(knots, self._solve(knots), strict=True)
+        ]
+        return solved
+
+    def _solve(self, times: Sequence[np.ndarray]) -> list[SolvedSlopes]:
+        """The slopes of every output, at each arm's sorted `times`."""
+        outputs = len(self._plan.problem.system.outputs)
+        counts = [len(own) for own in times]
+        arm = np.repeat(np.arange(len(times)), counts).repeat(outputs)
+        output = np.arange(len(arm)) % outputs
+        dense = self._plan.problem.design.sampled_at(arm, np.concatenate(times).repeat(outputs), output)
+        slopes = np.array([slopes_at(self._plan, dense, x, self._full) for x in self._xs])
+        return np.split(slopes.reshape(len(self._xs), -1, outputs, *slopes.shape[2:]), np.cumsum(counts)[:-1], 1)
 
     def by_arm(self, schedule: Schedule) -> Float[np.ndarray, "arms draws free free"]:
         """The information of one patient in each arm."""
@@ -108,42 +143,44 @@ class Criterion:
         return float(loss), by_time, by_size
 
 
-def _splines(plan: Plan, first: Schedule, limits: Limits, xs: np.ndarray, full: bool) -> list[Splines]:
-    design, outputs = plan.problem.design, len(plan.problem.system.outputs)
-    ends = np.maximum(limits.high.max(1), first.times.max(1))
-    pieces = [_pieces(plan, arm, end) for arm, end in enumerate(ends)]
-    times = [np.repeat(np.concatenate(own), outputs) for own in pieces]
-    arm = np.repeat(np.arange(len(times)), list(map(len, times)))
-    dense = design.sampled_at(arm, np.concatenate(times), np.arange(len(arm)) % outputs)
-    slopes = np.array([slopes_at(plan, dense, x, full) for x in xs])
-    found = []
-    for number, own in enumerate(pieces):
-        values = slopes[:, arm == number].reshape(len(xs), -1, outputs, *slopes.shape[2:])
-        origin, *rest = np.split(values, np.cumsum(list(map(len, own)))[:-1], 1)
-        parts = [np.stack([0 * origin] * 3 + [origin], 2)]
-        parts += [np.moveaxis(CubicSpline(t, y, axis=1).c, (0, 1), (2, 1)) for t, y in zip(own[1:], rest, strict=True)]
-        starts = [own[0] - 1, *(np.append(before[-1], knots[1:-1]) for before, knots in pairwise(own))]
-        found.append(Splines(np.concatenate(starts), np.concatenate(parts, 1)))
-    return found
+def _constant(slopes: SolvedSlopes) -> Float[np.ndarray, "draws times 4 outputs 1+free 2+effects"]:
+    """The coefficients of cubics that are constant at these values."""
+    return np.stack([0 * slopes] * 3 + [slopes], 2)
 
 
-def _pieces(plan: Plan, arm: int, end: float) -> list[np.ndarray]:
-    """The knots of one arm's splines, with an array for each stretch in which the curves are smooth.
+def _through(pieces: list[np.ndarray], slopes: SolvedSlopes, margin: float) -> Splines:
+    """The splines through the `slopes` at the knots that `_pieces` gives.
 
-    The first array holds only the time at which the model starts. A stretch ends where a dose starts or stops acting,
-    or a covariate changes. Its knots crowd towards its start, where the curves bend most.
+    A switch has an interval of its own, since a sample at its time comes before a dose that is given then, but after
+    one that arrives then.
     """
-    system, design, p = plan.problem.system, plan.problem.design, list(plan.problem.values.values())
-    origin, doses = design.origin[arm], design.doses["patient"] == arm
-    waits = [0.0, *(system.total(timing, p) for dose in system.model.doses for timing in dose.timings)]
-    given, amount, rate = (design.doses[name][doses] for name in ("time", "amount", "rate"))
-    infused = given + amount / np.where(rate > 0, rate, np.inf)
-    changes = [term["time"][term["patient"] == arm] for term in design.terms]
-    switches = np.concatenate([np.add.outer(np.union1d(given, infused), waits).ravel(), *changes])
-    breaks = np.unique(
-        np.round([origin, *switches[(origin < switches) & (switches < end)], max(end, origin + 1e-3)], 9)
-    )
+    values = np.split(slopes, np.cumsum([len(knots) for knots in pieces])[:-1], 1)
+    starts = [pieces[0] - margin]
+    coefficients = [_constant(values[0])]
+    for place in range(1, len(pieces), 2):
+        knots = pieces[place]
+        spline = CubicSpline(knots, values[place], axis=1)
+        at_switch = _constant(values[place + 1])
+        at_switch[:, :, 2] = spline(knots[-1:], 1)  # so that the gradient can draw a visit back from the switch
+        starts.append(np.append(pieces[place - 1], knots[1:]))
+        coefficients += [np.moveaxis(spline.c, (0, 1), (2, 1)), at_switch]
+    return Splines(np.concatenate(starts), np.concatenate(coefficients, 1))
+
+
+def _pieces(plan: Plan, arm: int, switches: Float[np.ndarray, " switches"], end: float) -> list[np.ndarray]:
+    """The knots of one arm's splines: in turn the time of a switch alone, and those of the smooth stretch after it.
+
+    The model's start and the `end` count as switches. A stretch's knots crowd towards its start, where the curves bend
+    most.
+    """
+    origin = plan.problem.design.origin[arm]
+    margin = _MARGIN * time_scale(plan)
+    breaks = np.array([origin, *switches[(origin < switches) & (switches < end)], max(end, origin + 100 * margin)])
+    breaks = breaks[np.diff(breaks, prepend=-np.inf) > 10 * margin]
     weights = np.sqrt(np.diff(breaks))
     counts = np.maximum(_KNOTS * weights / weights.sum(), _FEWEST_IN_A_PIECE).astype(int)
-    shares = (np.maximum(np.linspace(0, 1, count) ** 2.5, 1e-9) for count in counts)
-    return [breaks[:1], *(a + (b - a) * share for (a, b), share in zip(pairwise(breaks), shares, strict=True))]
+    pieces = [breaks[:1]]
+    for (start, stop), count in zip(pairwise(breaks), counts, strict=True):
+        pieces.append(start + margin + (stop - start - 2 * margin) * np.linspace(0, 1, count) ** 2.5)
+        pieces.append(np.array([stop]))
+    return pieces

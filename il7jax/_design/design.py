@@ -2,17 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from numbers import Real
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from il7jax._data.store import PathLike
 from il7jax._design.exact import exact_informations
 from il7jax._design.improvement import improve
 from il7jax._design.limits import Windows, limits_of, schedule_of
 from il7jax._design.linear import linear_information
-from il7jax._design.plan import plan_of
+from il7jax._design.plan import Plan, plan_of
 from il7jax._design.precision import derived_table, natural_covariance, precision_table
 from il7jax._design.result import METHODS, Design
 from il7jax._errors import InputError, unknown, whole_number
@@ -111,23 +113,31 @@ def design(
     if patients is not None:
         plan = replace(plan, sizes=plan.sizes * whole_number("--patients", patients, 1) / plan.sizes.sum())
     nulls, full = null_values(plan.problem, null or {}), method == "linear-full"
-    plans, improvement = [plan], None
+
+    @cache
+    def informations(one: Plan) -> Float[np.ndarray, "sets free free"]:
+        if method == "exact":
+            return exact_informations(one, draws, seed, table is None)
+        return linear_information(one, one.x, full)[None]
+
+    first_plan, improvement = plan, None
     if optimize:
-        first, names = schedule_of(plan), [target] if isinstance(target, str) else list(target)
-        limits = limits_of(plan, first, windows, gap, step, weekdays, costs, budget, keep_sizes)
-        counts = whole_number("--average", average, 0, _MOST_AVERAGED), whole_number("--starts", starts, 1)
-        plan, improvement = improve(plan, first, limits, names, *counts, seed, full)
-        plans.append(plan)
-    informations = [
-        exact_informations(one, draws, seed, table is None)
-        if method == "exact"
-        else linear_information(one, full)[None]
-        for one in plans
-    ]
-    found = precision_table(plan, informations[-1], nulls, power)
-    covariance = natural_covariance(plan, informations[-1][0])
+        first = schedule_of(plan)
+        plan, improvement = improve(
+            plan,
+            first,
+            limits_of(plan, first, windows, gap, step, weekdays, costs, budget, keep_sizes),
+            target=[target] if isinstance(target, str) else list(target),
+            average=whole_number("--average", average, 0, _MOST_AVERAGED),
+            starts=whole_number("--starts", starts, 1),
+            seed=seed,
+            full=full,
+            information=lambda one: informations(one)[0],
+        )
+    found = precision_table(plan, informations(plan), nulls, power)
+    covariance = natural_covariance(plan, informations(plan)[0])
     if optimize:
-        found.insert(2, "start_sd", precision_table(plans[0], informations[0][:1], {}, power)["sd"])
+        found.insert(2, "start_sd", precision_table(first_plan, informations(first_plan)[:1], {}, power)["sd"])
     uninformed = found.index[np.isinf(found["sd"])].tolist()
     warnings = [*cohort.warnings, *_warnings(found, uninformed, method, bool(cohort.observations["censor"].any()))]
     source = given.source + "".join(f", with {name} = {value:g}" for name, value in (truth or {}).items())

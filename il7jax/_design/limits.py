@@ -10,14 +10,15 @@ from jaxtyping import Bool, Float
 
 from il7jax._data.units import DAYS_IN
 from il7jax._design.plan import Plan
+from il7jax._design.switches import switches_of, time_scale, without_float_error
 from il7jax._errors import InputError, unknown
 from il7jax._model.model import schema_of
 
 Span = tuple[float, float]
 Windows = Span | Mapping[Any, Span] | None
 _MOST_ARMS, _MOST_VISITS = 16, 60
-_JUST_AFTER = 1e-6  # added to the time of a sample that is taken right after a dose
-SLACK = 1e-9
+_JUST_AFTER = 1e-12  # the share of `time_scale` that is added to the time of a sample taken right after a dose
+_SLACK = 1e-9  # times that differ by less than this share of `time_scale` meet the same limits
 
 
 class Schedule(NamedTuple):
@@ -32,12 +33,16 @@ class Schedule(NamedTuple):
         return self.assays.any(-1)
 
 
+def _sample_times(plan: Plan) -> Float[np.ndarray, " samples"]:
+    samples = plan.problem.design.samples
+    return samples["time"] + _JUST_AFTER * time_scale(plan) * samples["after_dose"]
+
+
 def schedule_of(plan: Plan) -> Schedule:
     """The plan's samples grouped into visits. A replicate of an output at the same time makes a separate visit."""
     samples, outputs = plan.problem.design.samples, len(plan.problem.system.outputs)
     arms: list[dict[tuple, np.ndarray]] = [{} for _ in plan.sizes]
-    times = samples["time"] + _JUST_AFTER * samples["after_dose"]
-    for arm, time, output in zip(samples["patient"], times, samples["output"], strict=True):
+    for arm, time, output in zip(samples["patient"], _sample_times(plan), samples["output"], strict=True):
         repeat = sum(assays[output] for (other, _), assays in arms[arm].items() if other == time)
         arms[arm].setdefault((time, repeat), np.zeros(outputs, bool))[output] = True
     most = max(map(len, arms))
@@ -64,6 +69,10 @@ class Limits:
         day: the length of a day if visits must fall on weekdays, and otherwise 0. Time 0 is a Monday.
         prices: the price of a patient, of a visit, and then of each assay. If the user gave no costs, a patient costs 1
             and the rest nothing, so that `budget` is the number of patients.
+        switches: for each arm, the times at which its curves may jump or bend.
+        after_doses: for each arm, the times of the table's samples that follow a dose at the same time. Each is a
+            little over the dose's time, by much less than `slack`.
+        slack: two times that are closer than this meet the same limits.
     """
 
     low: Float[np.ndarray, "arms visits"]
@@ -74,6 +83,9 @@ class Limits:
     prices: Float[np.ndarray, " 2+outputs"]
     budget: float
     keep_sizes: bool
+    switches: list[Float[np.ndarray, " switches"]]
+    after_doses: list[Float[np.ndarray, " samples"]]
+    slack: float
 
     @property
     def has_prices(self) -> bool:
@@ -86,12 +98,23 @@ class Limits:
     def allows(self, schedule: Schedule, arm: int, visit: int, times: np.ndarray) -> Bool[np.ndarray, " times"]:
         """Whether this visit may move to each of these times, while the others stay."""
         others = np.delete(schedule.times[arm], visit)[np.delete(schedule.held[arm], visit)]
-        allowed = (self.low[arm, visit] - SLACK <= times) & (times <= self.high[arm, visit] + SLACK)
-        allowed &= (np.abs(times[:, None] - others) >= self.gap - 1e3 * SLACK).all(1)
-        return allowed & ((times / self.day + SLACK) % 7 < 5) if self.day else allowed
+        allowed = (self.low[arm, visit] - self.slack <= times) & (times <= self.high[arm, visit] + self.slack)
+        allowed &= (np.abs(times[:, None] - others) >= self.gap - self.slack).all(1)
+        return allowed & (((times + self.slack) / self.day) % 7 < 5) if self.day else allowed
 
-    def on_steps(self, times: np.ndarray) -> np.ndarray:
-        return np.round(times / self.step) * self.step if self.step else times
+    def on_steps(self, arm: int, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, " times"]:
+        """The nearest multiples of the step.
+
+        One that misses a switch by float error alone is put on it, or that error would decide which comes first. A
+        sample of the table that follows a dose at the same time stays after it.
+        """
+        if not self.step:
+            return times
+        multiples = without_float_error(np.round(times / self.step) * self.step)
+        for switch in self.switches[arm]:
+            multiples[np.abs(multiples - switch) <= self.slack] = switch
+        stays = np.isin(times, self.after_doses[arm]) & (np.abs(multiples - times) <= self.slack)
+        return np.where(stays, times, multiples)
 
 
 def limits_of(
@@ -118,7 +141,22 @@ def limits_of(
     if budget is not None and not costs:
         raise InputError("--budget needs to know what things cost, as in --cost visit=100.")
     step = day if step is None else _amount("--step", step)
-    limits = Limits(*_windows(plan, first, windows), _amount("--gap", gap), step, day, prices, 0.0, keep_sizes)
+    low, high = _windows(plan, first, windows)
+    samples = problem.design.samples
+    arms = range(len(plan.sizes))
+    limits = Limits(
+        low=low,
+        high=high,
+        gap=_amount("--gap", gap),
+        step=step,
+        day=day,
+        prices=prices,
+        budget=0.0,
+        keep_sizes=keep_sizes,
+        switches=[switches_of(plan, arm) for arm in arms],
+        after_doses=[_sample_times(plan)[(samples["after_dose"] > 0) & (samples["patient"] == arm)] for arm in arms],
+        slack=_SLACK * time_scale(plan),
+    )
     total = float(first.sizes @ limits.costs(first.assays)) if budget is None else _amount("--budget", budget)
     if total < limits.costs(first.assays).max():
         raise InputError(f"A budget of {total:g} does not pay for one patient of the design. Raise it.")
@@ -135,17 +173,18 @@ def _windows(plan: Plan, first: Schedule, windows: Windows) -> tuple[np.ndarray,
     """Each visit's earliest and latest time. By default these are its arm's start and its arm's last visit."""
     origin = plan.problem.design.origin[:, None]
     low, high = origin + 0 * first.times, first.times.max(1, keepdims=True) + 0 * first.times
+    slack = _SLACK * time_scale(plan)
     given = {} if windows is None else windows if isinstance(windows, Mapping) else {None: windows}
     for time, span in sorted(given.items(), key=lambda item: item[0] is not None):
         pair = isinstance(span, Sequence) and len(span) == 2 and all(isinstance(end, Real) for end in span)
         if not (pair and -np.inf < span[0] <= span[1] < np.inf):
             raise InputError(f"A window is its earliest and its latest time, such as (5, 9); got {span}.")
-        chosen = (
-            np.ones(low.shape, bool) if time is None else np.isclose(first.times, time, rtol=0, atol=2 * _JUST_AFTER)
-        )
+        chosen = np.ones(low.shape, bool) if time is None else np.abs(first.times - time) <= slack
         if not chosen.any():
             raise InputError(f"--window names a visit at {time}, and the table has none then. Use one of its times.")
         low[chosen], high[chosen] = span
     if (high < origin).any():
         raise InputError(f"A window ends before the model starts, at {origin.max():g}. Move it.")
+    # A window that ends at a dose has room for the table's sample right after that dose.
+    high = np.where((high < first.times) & (first.times <= high + slack), first.times, high)
     return np.maximum(low, origin), high

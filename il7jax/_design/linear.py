@@ -29,6 +29,7 @@ The last axis holds m, s² and the sample's row of J. The axis before it holds t
 in each free parameter.
 """
 _STEP, _LEVEL = 5e-4, 2  # a central difference's step, as a share of a parameter's size; the solver's level
+_JUMP = 10  # how many times larger than a smooth change a difference must be, to count as a jump
 
 
 def slopes_at(plan: Plan, design: Design, x: Vector, full: bool) -> Slopes:
@@ -67,9 +68,21 @@ def _both_ways(moves: np.ndarray) -> np.ndarray:
 
 
 def _differences(values: np.ndarray, steps: Any) -> np.ndarray:
-    """Central differences along the last axis, whose entries are in the order that `_both_ways` gives."""
+    """Central differences along the last axis, whose entries are in the order that `_both_ways` gives.
+
+    A step in a lag can carry a dose past a sample. The jump is no slope, and would pass for a great deal of
+    information, so the difference is then taken on the other side alone.
+    """
+    centre = values[..., :1]
     ahead, behind = np.split(values[..., 1:], 2, -1)
-    return (ahead - behind) / (2 * steps)
+    forward = ahead - centre
+    backward = centre - behind
+
+    def jumps(change: np.ndarray, other: np.ndarray) -> np.ndarray:
+        return np.abs(change) > _JUMP * np.maximum(np.abs(other), _STEP * np.abs(centre))
+
+    sides = [jumps(forward, backward), jumps(backward, forward)]
+    return np.select(sides, [backward, forward], (ahead - behind) / 2) / steps
 
 
 def _of_the_variance(plan: Plan) -> np.ndarray:
@@ -94,8 +107,8 @@ def information_of(slopes: Slopes, xp: Any = np) -> Float[Any, "... free free"]:
     return mean.swapaxes(-1, -2) @ precision @ mean + flat @ turned.swapaxes(-1, -2) / 2
 
 
-def linear_information(plan: Plan, full: bool) -> Information:
-    """The whole study's information, without what priors or an earlier fit add."""
+def linear_information(plan: Plan, x: Vector, full: bool) -> Information:
+    """The whole study's information at the working values `x`, without what priors or an earlier fit add."""
     design = plan.problem.design
-    slopes, arm = slopes_at(plan, design, plan.x, full), design.samples["patient"]
+    slopes, arm = slopes_at(plan, design, x, full), design.samples["patient"]
     return np.sum([size * information_of(slopes[arm == number]) for number, size in enumerate(plan.sizes)], 0)

@@ -32,7 +32,14 @@ def optimise(criterion: Criterion, limits: Limits, first: Schedule, starts: int,
             ends.append(end)
     if not ends:
         raise InputError("No schedule was found that has room for every visit. Widen the windows, or shorten the gap.")
-    return min(ends, key=criterion)
+    return min(ends, key=criterion.solved_at(list(np.hstack([end.times for end in ends]))))
+
+
+def within_limits(criterion: Criterion, limits: Limits, first: Schedule) -> Schedule | None:
+    """The schedule `first`, changed only as far as the limits and whole patients require. None if it has no room."""
+    search = _Search(criterion, limits, np.random.default_rng(0))
+    legal = search.legal(search.paid_for(first))
+    return None if legal is None else search.whole_patients(legal)
 
 
 def slips(criterion: Criterion, schedule: Schedule) -> Float[np.ndarray, "arms visits 2"]:
@@ -43,20 +50,23 @@ def slips(criterion: Criterion, schedule: Schedule) -> Float[np.ndarray, "arms v
         for side, end in enumerate((knots[0], max(knots[-1], now))):
             times = now + (end - now) * np.linspace(0, 1, _FAR_TRIALS + 1) ** 3
             for _ in range(2):
-                beyond = _losses(criterion, schedule, arm, _moved(schedule, arm, visit, times)) > base + _SLIP
+                beyond = losses_of(criterion, schedule, arm, moved(schedule, arm, visit, times)) > base + _SLIP
                 last = max(int(beyond.argmax()) - 1, 0) if beyond.any() else len(times) - 1
                 found[arm, visit, side] = times[last]
                 times = np.linspace(times[last], times[min(last + 1, len(times) - 1)], 12)
     return found
 
 
-def _moved(schedule: Schedule, arm: int, visit: int, times: np.ndarray) -> list[Schedule]:
+def moved(schedule: Schedule, arm: int, visit: int, times: np.ndarray) -> list[Schedule]:
+    """The schedules in which this visit is at each of these times."""
     chosen = np.zeros(schedule.times.shape, bool)
     chosen[arm, visit] = True
     return [schedule._replace(times=np.where(chosen, time, schedule.times)) for time in times]
 
 
-def _losses(criterion: Criterion, schedule: Schedule, arm: int, trials: list[Schedule]) -> Float[np.ndarray, " trials"]:
+def losses_of(
+    criterion: Criterion, schedule: Schedule, arm: int, trials: list[Schedule]
+) -> Float[np.ndarray, " trials"]:
     """The loss of each trial. Trials may differ from `schedule` only in this arm's visits and in the arms' sizes."""
     times, assays, sizes = (np.array(field) for field in zip(*trials, strict=True))
     own = arm_information(criterion.splines[arm], times[:, arm], assays[:, arm]) * sizes[:, arm, None, None]
@@ -76,16 +86,20 @@ class _Search:
     def legal(self, schedule: Schedule) -> Schedule | None:
         """The schedule with each visit moved to the nearest allowed time, or None if some visit has no such time.
 
-        The visits with the narrowest windows are placed first.
+        A visit passes as few switches as it can, so that rounding does not put a sample before the dose that it
+        follows. The visits with the narrowest windows are placed first.
         """
         limits, placed = self.limits, schedule._replace(times=schedule.times.copy(), assays=schedule.assays & False)
         for arm, visit in sorted(np.argwhere(schedule.held).tolist(), key=lambda at: (limits.high - limits.low)[*at]):
             now, low, high = schedule.times[arm, visit], limits.low[arm, visit], limits.high[arm, visit]
             beside = np.add.outer(placed.times[arm], [-limits.gap, limits.gap]).ravel()
-            times = limits.on_steps(np.concatenate([[now], beside, np.linspace(low, high, 2000)]))
+            nearby = [now, now - limits.step, now + limits.step]
+            times = np.concatenate([nearby, beside, limits.after_doses[arm], np.linspace(low, high, 2000)])
+            times = limits.on_steps(arm, times)
             if not len(times := times[limits.allows(placed, arm, visit, times)]):
                 return None
-            placed.times[arm, visit] = times[np.argmin(np.abs(times - now))]
+            passed = np.searchsorted(limits.switches[arm], times) - np.searchsorted(limits.switches[arm], now)
+            placed.times[arm, visit] = times[np.lexsort((np.abs(times - now), np.abs(passed)))[0]]
             placed.assays[arm, visit] = schedule.assays[arm, visit]
         return placed
 
@@ -101,7 +115,7 @@ class _Search:
             last, found = found, self._by_trials(found, near=True)
             if found is last:
                 break
-        return self._whole_patients(found)
+        return self.whole_patients(found)
 
     def _by_trials(self, schedule: Schedule, near: bool) -> Schedule:
         limits = self.limits
@@ -109,8 +123,8 @@ class _Search:
             times = self.rng.uniform(limits.low[arm, visit], limits.high[arm, visit], _FAR_TRIALS)
             if near:
                 times = schedule.times[arm, visit] + limits.step * np.arange(-_NEAR_STEPS, _NEAR_STEPS + 1)
-            times = np.unique(limits.on_steps(times))
-            trials = _moved(schedule, arm, visit, times[limits.allows(schedule, arm, visit, times)])
+            times = np.unique(limits.on_steps(arm, times))
+            trials = moved(schedule, arm, visit, times[limits.allows(schedule, arm, visit, times)])
             schedule = self._best(schedule, arm, [*trials, *self._other_assays(schedule, arm, visit)])
         return schedule
 
@@ -136,18 +150,19 @@ class _Search:
                 yield self.paid_for(schedule._replace(assays=assays))
 
     def _best(self, schedule: Schedule, arm: int, trials: list[Schedule]) -> Schedule:
-        losses = _losses(self.criterion, schedule, arm, [schedule, *trials])
+        losses = losses_of(self.criterion, schedule, arm, [schedule, *trials])
         return trials[losses.argmin() - 1] if losses.min() < losses[0] - _GAIN else schedule
 
     def _by_gradient(self, schedule: Schedule) -> Schedule:
-        """Sequential quadratic programming, over the times and each arm's share of the budget."""
+        """Sequential quadratic programming, over the visits' moves and each arm's share of the budget."""
         limits, held, costs = self.limits, schedule.held, self.limits.costs(schedule.assays)
         count, unit = held.sum(), (limits.high - limits.low).max() / 10 or 1.0
         shares = schedule.sizes * costs / limits.budget
 
         def schedule_at(point: np.ndarray) -> Schedule:
             times = schedule.times.copy()
-            times[held] = np.clip(unit * point[:count], limits.low[held], limits.high[held])
+            # Adding the move leaves a visit that stays exactly where it was, and so on its side of a dose.
+            times[held] = np.clip(times[held] + unit * point[:count], limits.low[held], limits.high[held])
             return self.paid_for(Schedule(times, schedule.assays, np.maximum(point[count:], 0.0) / costs))
 
         def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
@@ -161,16 +176,18 @@ class _Search:
             own[kept][np.argsort(times[kept])] for own, times, kept in zip(places, schedule.times, held, strict=True)
         )
         if limits.gap and (gaps := [eye[b] - eye[a] for own in in_order for a, b in pairwise(own)]):
-            constraints.append(LinearConstraint(np.array(gaps), limits.gap / unit))
+            spacing = np.array(gaps)[:, :count] @ schedule.times[held]
+            constraints.append(LinearConstraint(np.array(gaps), (limits.gap - spacing) / unit))
         ranges = [(share, share) if limits.keep_sizes else (0.0, 1.0) for share in shares]
-        bounds = [*zip(limits.low[held] / unit, limits.high[held] / unit, strict=True), *ranges]
-        start = np.concatenate([schedule.times[held] / unit, shares])
+        earliest, latest = ((end - schedule.times)[held] / unit for end in (limits.low, limits.high))
+        bounds = [*zip(earliest, latest, strict=True), *ranges]
+        start = np.concatenate([np.zeros(count), shares])
         options = {"maxiter": _MOST_ITERATIONS, "ftol": 1e-11}
         end = minimize(loss, start, jac=True, method="SLSQP", bounds=bounds, constraints=constraints, options=options)
         found = schedule_at(end.x)
         return min(schedule, found, key=self.criterion)
 
-    def _whole_patients(self, schedule: Schedule) -> Schedule:
+    def whole_patients(self, schedule: Schedule) -> Schedule:
         """Round the arms' sizes down. Then round up one at a time, where that helps most and the budget allows."""
         costs, sizes = self.limits.costs(schedule.assays), np.floor(schedule.sizes + 1e-6)
         while True:

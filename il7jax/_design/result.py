@@ -11,6 +11,7 @@ import pandas as pd
 from il7jax._data.store import write_csv
 from il7jax._model.captions import Captions
 from il7jax._results import style
+from il7jax._results.display import cell
 from il7jax._results.files import jsonable
 from il7jax._results.result import Result
 from il7jax._results.typesetting import in_figure
@@ -29,8 +30,10 @@ class Improvement:
 
     Attributes:
         schedule: a row for each arm and visit, with its `time` and `assays`. Moving one visit anywhere between its
-            `earliest` and `latest` time loses under 1% of the efficiency.
-        gain: the factor by which the original design's patients would have to be multiplied to do as well.
+            `earliest` and `latest` time loses under 1% of the efficiency. A column `after_dose` is there only if
+            some visit follows a dose at the same time.
+        gain: the factor by which the original design's patients would have to be multiplied to do as well. It is under
+            1 only if the original design breaks the limits, or has fractions of patients.
         criterion: what was optimised, in words.
         cost: the cost of the new design, or None if visits and assays have no prices.
         rows: the new design as a data table, filled with the typical patient's predicted values.
@@ -157,7 +160,7 @@ class Design(Result):
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {"": self.table.dropna(axis=1, how="all").rename(columns=_HEADERS)}
         tables |= {"Derived": self.derived.rename(columns=_HEADERS)} if len(self.derived) else {}
-        return tables | ({"Schedule": self.optimized.schedule} if self.optimized else {})
+        return tables | ({"Schedule": _with_every_digit(self.optimized.schedule)} if self.optimized else {})
 
     def _notes(self) -> list[str]:
         notes = [f"From {METHODS[self.method]}. The sds are those of a large study, and a small one may do worse."]
@@ -175,3 +178,12 @@ class Design(Result):
         if self.optimized:
             write_csv(self.optimized.schedule, folder / "schedule.csv")
             write_csv(self.optimized.rows, folder / "design.csv")
+
+
+def _with_every_digit(schedule: pd.DataFrame) -> pd.DataFrame:
+    """The schedule to show. Times that a table would round become text, since 24.001 shown as 24 is before a dose."""
+    shown = schedule.copy()
+    for name in ("time", "earliest", "latest"):
+        if any(float(cell(time)) != time for time in schedule[name]):
+            shown[name] = [np.format_float_positional(time, trim="-") for time in schedule[name]]
+    return shown
