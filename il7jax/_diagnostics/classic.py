@@ -21,7 +21,7 @@ def replay(
 ) -> tuple[Float[np.ndarray, "samples replicates"], Float[np.ndarray, " samples"]]:
     """Simulated values at every row, and the NPDE of `values`, both on the scale where the errors are normal.
 
-    Only continuous values have NPDE.
+    Only continuous values have NPDE. Censored ones must have been drawn jointly, by `imputation.impute`.
     """
     patient = case.problem.design.samples["patient"]
     shape = (len(case.problem.cohort.patients), _REPLICATES, case.problem.system.dimensions)
@@ -49,11 +49,14 @@ def _npde(values: np.ndarray, replicates: np.ndarray, rng: np.random.Generator) 
     """The NPDE of one patient's values.
 
     The values are whitened together with the replicates, which makes their rank among the replicates exactly uniform.
+    A value that ties with replicates takes a random place among them.
     """
     together = np.column_stack([values, replicates])
     centred = together - together.mean(1, keepdims=True)
     # A row that cannot vary, such as a proportional error on an empty compartment, must not stop the others.
+    centred[np.ptp(together, axis=1) == 0] = 0.0
     scatter = centred @ centred.T + 1e-300 * np.eye(len(values))
     white = solve_triangular(np.linalg.cholesky(scatter), centred, lower=True)
-    rank = (white[:, 1:] < white[:, :1]).sum(1)
-    return ndtri((rank + rng.random(len(rank))) / together.shape[1])
+    below = (white < white[:, :1]).sum(1)
+    tied = (white == white[:, :1]).sum(1)
+    return ndtri((below + tied * rng.random(len(values))) / together.shape[1])

@@ -118,8 +118,8 @@ def diagnose(
         model: your own model, if the fit is of one and was loaded from a folder.
         fixed_dosing: whether to add the classic predictive check and NPDE. They are biased if any dose depended on a
             measured value.
-        by: a covariate, or "first_dose", by which to group the patients. Each group gets its own predictive check, and
-            the residuals are also tested by group.
+        by: a covariate, or "first_dose", by which to group the rows. Each row goes by the value that holds at its time.
+            Each group gets its own predictive check, and the residuals are also tested by group.
         seed: the random seed for the simulations, and for the residuals of censored and discrete values.
         device: where to compute: "auto", "cpu" or "gpu".
     """

@@ -10,7 +10,8 @@ from il7jax._data.findings import counted, some
 from il7jax._diagnostics import classic, information, misfit
 from il7jax._diagnostics.bins import elapsed, percentile_table, time_bins
 from il7jax._diagnostics.case import Case, generator
-from il7jax._diagnostics.groups import groups_of
+from il7jax._diagnostics.groups import first_groups, groups_of
+from il7jax._diagnostics.imputation import impute
 from il7jax._diagnostics.sequential import Forecasts
 from il7jax._diagnostics.survival import forecast_with_events
 from il7jax._errors import InputError
@@ -47,20 +48,23 @@ class Findings:
 
 
 def examine(case: Case, fixed_dosing: bool = False, seed: int = 0, by: str | None = None) -> Findings:
-    rng, groups = generator(seed), None if by is None else groups_of(case.problem.cohort, by)
+    rng = generator(seed)
+    groups = None if by is None else groups_of(case.problem.cohort, by, case.problem.system.carry)
     with doing("forecasting each value from the earlier ones"):
         forecasts, survival = forecast_with_events(case, rng)
     rows, replayed = _rows(case, forecasts, groups), None
     if fixed_dosing:
         refuse_classic_with_events(case.problem)
-        replicates, rows["npde"] = classic.replay(case, forecasts.completed, rng)
-        replayed = percentile_table(rows, case.families, forecasts.completed, replicates)
+        values = impute(case, rng)
+        replicates, rows["npde"] = classic.replay(case, values, rng)
+        replayed = percentile_table(rows, case.families, values, replicates)
     bins = misfit.bin_table(rows[rows["output"].isin(list(case.outputs))])
     check = percentile_table(rows, case.families, forecasts.completed, forecasts.replicates)
     influence = directions = None
     if case.fit is not None and not case.fit.covariance.empty:
         influence, directions = information.influence(case.fit), information.directions(case.fit)
-    tests, warnings = misfit.misfit_table(rows, bins), _warnings(case, rows)
+    tests = misfit.misfit_table(rows if by is None else _with_events_by_first_value(case, rows, by), bins)
+    warnings = _warnings(case, rows)
     return Findings(rows, tests, bins, check, replayed, influence, directions, seed, warnings, case, survival)
 
 
@@ -80,7 +84,20 @@ def _rows(case: Case, forecasts: Forecasts, groups: pd.Series | None) -> pd.Data
     rows = rows.assign(
         forecast=centre, quantile_residual=forecasts.residuals, elapsed=times, bin=bins, draws=forecasts.effective
     )
-    return rows if groups is None else rows.assign(group=groups.loc[rows["id"]].array)
+    return rows if groups is None else rows.assign(group=groups.array)
+
+
+def _with_events_by_first_value(case: Case, rows: pd.DataFrame, by: str) -> pd.DataFrame:
+    """The rows as they are tested, with each event in the group of its patient's first value of `by`.
+
+    An event's residual covers the whole time at risk. Only those who survive reach a later value, so a group of later
+    values would show a misfit under the true model (immortal time bias).
+    """
+    is_event = ~rows["output"].isin(list(case.outputs))
+    if not is_event.any():
+        return rows
+    first = first_groups(case.problem.cohort, by)
+    return rows.assign(group=np.where(is_event, first, rows["group"]))
 
 
 def _warnings(case: Case, rows: pd.DataFrame) -> list[str]:

@@ -41,7 +41,8 @@ class Forecasts(NamedTuple):
         residuals: the quantile residuals.
         mean: the mean of each row's predictive distribution.
         replicates: independent draws from each row's predictive distribution.
-        completed: the measured values, with a censored one drawn from within its interval.
+        completed: the measured values, with a censored one drawn from the part of its forecast within its interval.
+            Each suits its own forecast alone. For values that suit each other too, see `imputation.py`.
         effective: the effective sample size of each row's importance weights.
         chances: the probabilities of falling below, within and above each row's value or censored interval.
     """
@@ -63,7 +64,7 @@ def forecast(case: Case, rng: np.random.Generator) -> Forecasts:
     for number, (z, log_ratio) in enumerate(islice(blocks(case, rng), _MOST_BLOCKS), 1):
         predictions = case.predict(z)
         mean = case.per_sample("transform", case.per_sample("centre", predictions))
-        *chances, log_density = _probabilities(case, ends, predictions)
+        *chances, log_density = probabilities(case, ends, predictions)
         solved = np.isfinite(mean + sum(chances)) & (log_density < np.inf)
         below, within, above, mean, log_density = np.where(solved, [*chances, mean, log_density], 0.0)
         weights, log_block = normalised(_log_weights(samples, log_ratio, log_density, solved))
@@ -81,7 +82,7 @@ def forecast(case: Case, rng: np.random.Generator) -> Forecasts:
     )
 
 
-def _probabilities(case: Case, ends: Float[np.ndarray, "2 samples"], predictions: Predictions) -> tuple[Draws, ...]:
+def probabilities(case: Case, ends: Float[np.ndarray, "2 samples"], predictions: Predictions) -> tuple[Draws, ...]:
     """The chances of falling below, within and above each row's interval, and the row's log-likelihood."""
     low, high = ends[:, :, None]
     below, within, above = case.per_sample("tails", low, predictions)
