@@ -1,8 +1,6 @@
 """DataFrames, and the binary formats that other libraries read into one."""
 
 import importlib
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +21,8 @@ def read_frame(name: str, frame: pd.DataFrame, kind: str) -> Table:
     return Table(name, columns, np.arange(1, len(frame) + 1), how={"format": kind})
 
 
-def _optional(name: str, module: str) -> Any:
+def optional_library(name: str, module: str) -> Any:
+    """Import the library that the file of this name needs, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -32,8 +31,8 @@ def _optional(name: str, module: str) -> Any:
         ) from None
 
 
-def _parquet(name: str, path: Path) -> pd.DataFrame:
-    with _optional(name, "pyarrow.parquet").ParquetFile(path) as file:
+def read_parquet(name: str, path: Path) -> pd.DataFrame:
+    with optional_library(name, "pyarrow.parquet").ParquetFile(path) as file:
         about = file.metadata
         limits.check_shape(name, about.num_rows, about.num_columns)
         unpacked = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
@@ -41,29 +40,6 @@ def _parquet(name: str, path: Path) -> pd.DataFrame:
         return file.read().to_pandas()
 
 
-def _stata(name: str, path: Path) -> pd.DataFrame:
+def read_stata(name: str, path: Path) -> pd.DataFrame:
     # A value's label, such as "Baseline" for day 0, would hide its number.
     return pd.read_stata(path, convert_categoricals=False)
-
-
-def _readstat(function: str) -> Callable[[str, Path], pd.DataFrame]:
-    """Make a reader for a SAS format from a function of pyreadstat. pandas' xpt reader turns each 0 into 5.4e-79."""
-
-    def read(name: str, path: Path) -> pd.DataFrame:
-        library = _optional(name, "pyreadstat")
-        load = partial(getattr(library, function), str(path), row_limit=limits.ROWS + 1)
-        try:
-            return load()[0]
-        except (UnicodeDecodeError, library.ReadstatError):
-            # An xpt file does not name its encoding, and SAS on Windows writes this one.
-            return load(encoding="WINDOWS-1252")[0]
-
-    return read
-
-
-BINARY_READERS = {
-    "parquet": _parquet,
-    "dta": _stata,
-    "sas7bdat": _readstat("read_sas7bdat"),
-    "xpt": _readstat("read_xport"),
-}

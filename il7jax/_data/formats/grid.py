@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from il7jax._data.limits import COLUMNS, check_shape
+from il7jax._data.numerals import readings
 from il7jax._data.table import Column, header_text, make_column
 from il7jax._data.vocabulary import Vocabulary
 
@@ -32,6 +33,11 @@ class Header(NamedTuple):
         return self.score[0]
 
     @property
+    def roles(self) -> int:
+        """How many roles it names."""
+        return self.score[1]
+
+    @property
     def certain(self) -> bool:
         """Whether the search can stop. It goes on past a comment, which may just describe the real header below."""
         return self.score[0] and self.score[2]
@@ -45,6 +51,8 @@ def find_header(rows: Iterable[tuple[int, Row]], vocabulary: Vocabulary) -> Head
         if not any(names):
             continue
         roles = vocabulary.roles_in(names)
+        if not roles & {"id", "date"} and _is_data_under(best.names, names):
+            continue
         # Width decides only among rows with no known name, or a title could beat the header by its many words.
         width = 0 if roles else sum(map(bool, names))
         score = (vocabulary.is_complete(roles), len(roles), not names[0].startswith("#"), width)
@@ -53,6 +61,12 @@ def find_header(rows: Iterable[tuple[int, Row]], vocabulary: Vocabulary) -> Head
         if best.certain:
             break
     return best
+
+
+def _is_data_under(header: list[str], row: list[str]) -> bool:
+    """Whether a row holds numbers under a full row of names. A cell such as 'TH' in it then only resembles a role."""
+    covered = sum(map(bool, header)) >= sum(map(bool, row))
+    return covered and any(map(readings, row)) and not any(map(readings, header))
 
 
 def make_columns(source: str, names: list[str], rows: list[Row]) -> list[Column]:

@@ -1,14 +1,17 @@
 """Choosing the reader for a source."""
 
 import os
-import re
 from pathlib import Path
 
 import pandas as pd
+import puremagic
+from pandas.io.sas import sas_constants
 
 from il7jax._data import limits
 from il7jax._data.findings import Findings, printable
-from il7jax._data.formats.frames import BINARY_READERS, read_frame
+from il7jax._data.formats.encoding import identify
+from il7jax._data.formats.frames import read_frame, read_parquet, read_stata
+from il7jax._data.formats.sas import read_sas7bdat, read_xpt
 from il7jax._data.formats.text import read_text
 from il7jax._data.formats.workbook import read_workbook
 from il7jax._data.options import Source
@@ -16,18 +19,19 @@ from il7jax._data.table import Table
 from il7jax._data.vocabulary import Vocabulary
 from il7jax._errors import InputError
 
-_SIGNATURES = {
-    "xlsx": re.compile(rb"PK\x03\x04"),
-    "parquet": re.compile(rb"PAR1"),
-    "xpt": re.compile(rb"HEADER RECORD\*"),
-    "sas7bdat": re.compile(rb"\x00{12}\xc2\xea\x81\x60"),
-    # Before Stata 13, a file starts with the number of its format, its byte order and a 1.
-    "dta": re.compile(rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01"),
+_FORMATS = {
+    "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet": "xlsx",
+    "application/zip": "xlsx",
+    "application/vnd.apache.parquet": "parquet",
+    "SAS Transport dataset": "xpt",
 }
 _UNREADABLE = {
-    b"\xd0\xcf\x11\xe0": "an old Excel file (xls) or one with a password. Save it as xlsx, without a password",
-    b"\x1f\x8b": "compressed. Unpack it first",
+    "application/x-ole-storage": "an old Excel file (xls) or one with a password. Save it as xlsx, without a password",
+    "application/vnd.oasis.opendocument.spreadsheet": "an OpenDocument spreadsheet (ods). Save it as xlsx",
+    "application/gzip": "compressed. Unpack it first",
 }
+_SAS7BDAT = sas_constants.magic[:16]
+_READERS = {"parquet": read_parquet, "dta": read_stata, "sas7bdat": read_sas7bdat, "xpt": read_xpt}
 
 
 def load_table(source: Source, sheet: str | int | None, vocabulary: Vocabulary, findings: Findings) -> Table:
@@ -46,22 +50,50 @@ def load_table(source: Source, sheet: str | int | None, vocabulary: Vocabulary, 
 def _load_file(path: Path, sheet: str | int | None, vocabulary: Vocabulary, findings: Findings) -> Table:
     name = printable(path.name)
     data = _read_bytes(name, path)
-    for signature, reason in _UNREADABLE.items():
-        if data.startswith(signature):
-            raise InputError(f"{name} is {reason}.")
-    kind = next((kind for kind, signature in _SIGNATURES.items() if signature.match(data)), None)
-    if kind is None:
-        return read_text(name, data, vocabulary, findings)
+    content = identify(data)
+    # chardet knows xlsx and Parquet, and puremagic knows xpt and xls.
+    types = [content.media_type, *_types_by_signature(data)]
+    if reason := next((_UNREADABLE[known] for known in types if known in _UNREADABLE), None):
+        raise InputError(f"{name} is {reason}.")
+    kind = next((_FORMATS[known] for known in types if known in _FORMATS), None)
+    if kind is None and (text := _as_text(data, content.encoding)) is not None:
+        return read_text(name, text, content.encoding, vocabulary, findings)
+    # Neither library knows the last two formats. Stata's reader checks for itself that a file is one of its own.
+    kind = kind or ("sas7bdat" if data.startswith(_SAS7BDAT) else "dta")
     try:
         if kind == "xlsx":
             return read_workbook(name, path, sheet, vocabulary, findings)
-        frame = BINARY_READERS[kind](name, path)
+        frame = _READERS[kind](name, path)
     except InputError:
         raise
     except Exception as error:  # These libraries raise errors of any type on a damaged file.
-        reason = printable(str(error)[:200]) or type(error).__name__
-        raise InputError(f"{name} cannot be read as {kind} ({reason}). Export it again, or as CSV.") from error
+        raise InputError(f"{name} {_failure(kind, error)}") from error
     return read_frame(name, frame, kind)
+
+
+def _types_by_signature(data: bytes) -> list[str]:
+    try:
+        return [match.mime_type or match.name for match in puremagic.magic_string(data)]
+    except (puremagic.PureError, ValueError):  # Nothing matched, or the file is empty.
+        return []
+
+
+def _as_text(data: bytes, encoding: str) -> str | None:
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        return None
+    return None if "\0" in text else text.lstrip("\ufeff")
+
+
+def _failure(kind: str, error: Exception) -> str:
+    if kind == "dta":
+        return (
+            "is not text in UTF-8, UTF-16 or Windows-1252, nor an Excel, Stata, SAS or Parquet file, or it is damaged. "
+            "Save it as CSV or xlsx."
+        )
+    reason = printable(str(error)[:200]) or type(error).__name__
+    return f"cannot be read as {kind} ({reason}). Export it again, or as CSV."
 
 
 def _read_bytes(name: str, path: Path) -> bytes:

@@ -1,6 +1,5 @@
-"""Delimited text, in any usual encoding and with any usual separator."""
+"""Delimited text, with any usual separator."""
 
-import codecs
 import csv
 import io
 import re
@@ -20,23 +19,18 @@ from il7jax._errors import InputError
 
 # Spaces come last, since they also split a header that has tabs.
 _SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar", " ": "space"}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _COMMENT = re.compile(r"\s*#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")
 
 
-def read_text(name: str, data: bytes, vocabulary: Vocabulary, findings: Findings) -> Table:
-    """The table in a text file."""
-    text, encoding = _decode(name, data)
+def read_text(name: str, text: str, encoding: str, vocabulary: Vocabulary, findings: Findings) -> Table:
+    """The table in a text file, which was written in `encoding`."""
     limits.check_limit(name, max(text.count("\n"), text.count("\r")) - HEAD_ROWS, limits.ROWS, "rows")
     lines = io.StringIO(text, newline=None).readlines()
     separator, header = _find_separator(lines[:HEAD_ROWS], vocabulary)
     if not header.names:
         raise InputError(f"{name} is empty: it has no header and no row of data.")
+    if not header.complete and text.lstrip().startswith("<") and text.rstrip().endswith(">"):
+        raise InputError(f"{name} is XML, such as GraphPad Prism writes, or a web page. Export its table as CSV or xlsx.")
     limits.check_limit(name, len(header.names), limits.COLUMNS, "columns")
     if separator != " ":
         limits.check_limit(name, text.count(separator), limits.CELLS, "cells")
@@ -46,7 +40,7 @@ def read_text(name: str, data: bytes, vocabulary: Vocabulary, findings: Findings
     how = {"format": "text", "encoding": encoding, "separator": _SEPARATORS[separator]}
     names = ["", *names] if _has_row_names(rows, len(names)) else names
     table = Table(name, make_columns(name, names, rows), np.array(numbers, int), "line", how, skipped)
-    if header.complete:
+    if header.roles:
         _check_widths(table, np.fromiter(map(len, rows), int, len(rows)), len(names), findings)
     columns = table.columns[: len(names)]
     return replace(table, columns=[_unescaped(column) for column in columns] if "'" in text else columns)
@@ -54,20 +48,6 @@ def read_text(name: str, data: bytes, vocabulary: Vocabulary, findings: Findings
 
 def _unescaped(column: Column) -> Column:
     return replace(column, header=unescape(column.header), cells=[unescape(str(cell)) for cell in column.cells])
-
-
-def _decode(name: str, data: bytes) -> tuple[str, str]:
-    marked = [encoding for mark, encoding in _MARKS.items() if data.startswith(mark)]
-    if not marked and b"\0" in data[:2]:
-        marked = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    for encoding in marked[:1] or ["utf-8", "windows-1252"]:
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text.lstrip("\ufeff"), encoding
-    raise InputError(f"{name} is not text in UTF-8, UTF-16 or Windows-1252, or it is damaged. Save it as CSV or xlsx.")
 
 
 def _rows(lines: Iterable[str], separator: str, strict: bool) -> Iterator[tuple[int, Row]]:

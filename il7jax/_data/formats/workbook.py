@@ -1,5 +1,6 @@
 """Excel workbooks."""
 
+import datetime
 import re
 import warnings
 import zipfile
@@ -19,6 +20,8 @@ from il7jax._errors import InputError
 
 _UNCOMPUTED = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>')
 _LITERALS = re.compile(r'"[^"]*"|\\.')
+_LONGEST_DURATION_DAYS = 3650
+"""A cell with a larger number is a date and time, of which the format shows only the time."""
 
 
 def read_workbook(name: str, path: Path, sheet: str | int | None, vocabulary: Vocabulary, findings: Findings) -> Table:
@@ -62,6 +65,9 @@ def _named(name: str, titles: list[str], sheet: str | int) -> str:
 def _only_table(name: str, sheets: dict[str, Any], vocabulary: Vocabulary) -> str:
     headers = {title: find_header(_rows(name, page), vocabulary) for title, page in sheets.items()}
     tables = [title for title, header in headers.items() if header.complete]
+    if not tables:  # A wide table's header is never complete.
+        most = max(header.roles for header in headers.values())
+        tables = [title for title, header in headers.items() if header.roles == most > 0]
     if len(tables) > 1:
         cure = (
             "Keep one of them." if vocabulary.for_doses else f'Choose one, as in --sheet "{quoted(tables[0])[1:-1]}".'
@@ -86,7 +92,7 @@ def _rows(name: str, page: Any) -> Iterator[tuple[int, Row]]:
     for line, row in enumerate(page.iter_rows(), 1):
         limits.check_limit(name, line, limits.ROWS, "rows")
         limits.check_limit(name, cells := cells + len(row), limits.CELLS, "cells")
-        values = [None if cell.value is None else _shown(cell) for cell in row]
+        values = [None if cell.value is None else _shown(cell, page.parent.epoch) for cell in row]
         while values and values[-1] is None:
             values.pop()
         if values:
@@ -94,11 +100,21 @@ def _rows(name: str, page: Any) -> Iterator[tuple[int, Row]]:
             yield line, tuple(values)
 
 
-def _shown(cell: Any) -> Any:
+def _shown(cell: Any, epoch: datetime.datetime) -> Any:
     """A cell's value, with a percentage as the text that the spreadsheet shows: '3.5%' for a stored 0.035.
 
     Three decimals are padded to four, so that the point in 1.234% cannot be taken for a thousands separator.
     """
     if cell.data_type == "n" and "%" in cell.number_format and "%" in _LITERALS.sub("", cell.number_format):
         return re.sub(r"(\.\d{3})%", r"\g<1>0%", f"{cell.value * 100:.15g}%")
+    if isinstance(cell.value, datetime.datetime) and not re.search("[dy]", cell.number_format, re.IGNORECASE):
+        return _duration(cell.value, epoch)
     return cell.value
+
+
+def _duration(stamp: datetime.datetime, epoch: datetime.datetime) -> datetime.timedelta | datetime.datetime:
+    """The time of 24 hours or more in a cell with the format h:mm, which openpyxl gives as a date in 1900."""
+    from openpyxl.utils.datetime import to_excel
+
+    days = to_excel(stamp, epoch)
+    return datetime.timedelta(seconds=round(days * 86_400, 3)) if days < _LONGEST_DURATION_DAYS else stamp
