@@ -89,11 +89,16 @@ class Reading:
     as_covariate: Annotated[Texts, Option(metavar="HEADER", help="A covariate, whatever its name.")] = None
     missing: Annotated[Texts, Option(metavar="CODE", help="A cell that stands for a missing value: -99.")] = None
     drop_rows: Annotated[Texts, Option(metavar="CONDITION", help='Rows to skip: "FLAG == 1".')] = None
+    lloq: Annotated[Texts, Option(metavar="[OUTPUT=]X", help="The lower limit of quantification.")] = None
+    uloq: Annotated[Texts, Option(metavar="[OUTPUT=]X", help="The upper limit of quantification.")] = None
+    wide: Annotated[str | None, Option(metavar="OUTPUT", help="What a column for each animal or visit holds.")] = None
 
     def read(self, path: str, model: Any) -> Any:
         options = {name: getattr(self, name) for name in Reading.__annotations__}
         columns = pairs("--column", options.pop("column"), "ROLE=HEADER")
         codes = pairs("--code", options.pop("code"), "OUTPUT=CODE")
+        for limit in ("lloq", "uloq"):
+            options[limit] = levels(f"--{limit}", options[limit]) if options[limit] else None
         return il7jax.read(path, model, columns=columns, codes=codes, **options)
 
 

@@ -46,6 +46,13 @@ class _Written(NamedTuple):
     zone: float
 
 
+class Dates(NamedTuple):
+    """Each row's date and time as `hours` since a fixed day, or NaN, and the hours `of_day` that are part of it."""
+
+    hours: np.ndarray
+    of_day: np.ndarray
+
+
 def clock_hours(cell: Cell) -> float:
     """The hours in h:mm or h:mm:ss, or NaN."""
     match = _CLOCK.fullmatch(as_text(cell))
@@ -61,20 +68,24 @@ def is_date(cell: Cell) -> bool:
     return _split(cell) is not None
 
 
-def read_dates(fields: Fields, column: Column) -> np.ndarray:
-    """Each row's date and time as hours since a fixed day, or NaN."""
+def read_dates(fields: Fields, column: Column) -> Dates:
+    """The dates in a column."""
     # A plain number counts days: it is an Excel date that lost its format, or a study day beside a time of day.
     day_number = r"-?\d{1,5}(\.0*)?" if "time" in fields else r"\d{5}"
     if all(is_missing(cell) or re.fullmatch(day_number, as_text(cell)) for cell in column.cells):
-        return column.map(lambda cell: math.nan if is_missing(cell) else (float(cell) + _EXCEL_EPOCH) * 24, float)
+        days = column.map(lambda cell: math.nan if is_missing(cell) else float(cell) + _EXCEL_EPOCH, float)
+        return Dates(24 * days, np.zeros(len(days)))
     written = [_split(cell) for cell in column.cells]
     order = fields.options.date_order or DATE_ORDERS.get(column.header.lower())
-    order = order or _find_order(fields, column, written)
+    if order is None:
+        order = _find_order(fields, column, written)
+        _refuse_if_year_may_be_first(fields, column, written, order)
     dates = [date for date in written if date]
     # Zones are ignored if no date has a time of day, so that dates stay whole days apart across a change of clocks.
     zoned = any(date.hours for date in dates)
     hours = [_day(date, order) * 24 + date.hours - date.zone * zoned if date else math.nan for date in written]
-    return np.array(hours)[column.codes]
+    of_day = [date.hours if date else math.nan for date in written]
+    return Dates(np.array(hours)[column.codes], np.array(of_day)[column.codes])
 
 
 def _split(cell: Cell) -> _Written | None:
@@ -89,8 +100,23 @@ def _split(cell: Cell) -> _Written | None:
     return _Written(parts, order, clock_hours(match["clock"].strip()) if match["clock"] else 0.0, offset)
 
 
+def _own_order(date: _Written, order: str) -> str:
+    """The order of one date's parts: what the date itself shows, and for the rest what `order` says."""
+    if date.order is None or (date.order, order) == ("ymd", "ydm"):
+        return order
+    if order.startswith("y") and _may_start_with_year(date):
+        return {"dmy": "ymd", "mdy": "myd"}[date.order]
+    return date.order
+
+
+def _may_start_with_year(date: _Written) -> bool:
+    """Whether the year could come before the day, as in 21-Jan-05 and 21/01/05."""
+    numbers = [part for part in date.parts if part.isdigit()]
+    return len(numbers[0]) == 2 and len(date.parts[2]) <= 2
+
+
 def _day(date: _Written, order: str) -> float:
-    own = "ydm" if (date.order, order) == ("ymd", "ydm") else date.order or order
+    own = _own_order(date, order)
     year, month, day = (date.parts[own.index(letter)] for letter in "ymd")
     if len(year) not in (2, 4):
         return math.nan
@@ -105,7 +131,7 @@ def _find_order(fields: Fields, column: Column, written: list[_Written | None]) 
     """The one order of day, month and year that makes the dates valid. With several or none, the user must say."""
     open_cells = {i: date for i, date in enumerate(written) if date and date.order is None}
     if not open_cells:
-        return "ymd"
+        return "dmy"
     dashes = any("-" in as_text(column.cells[i])[:3] for i in open_cells)
     orders = ("dmy", "mdy", "ymd") if dashes else ("dmy", "mdy")
     days = {order: np.array([_day(date, order) for date in open_cells.values()]) for order in orders}
@@ -125,3 +151,17 @@ def _find_order(fields: Fields, column: Column, written: list[_Written | None]) 
     order = (fitting or orders)[0]
     fields.findings.notes.append(f"Dates in {quoted(column.header)} were read in the order {order}.")
     return order
+
+
+def _refuse_if_year_may_be_first(fields: Fields, column: Column, written: list[_Written | None], order: str) -> None:
+    """Refuse to take the last two digits for the year, if the dates lie closer together with the year first."""
+    dates = [date for date in written if date]
+    if not dates or not all(map(_may_start_with_year, dates)) or fields.findings.problems:
+        return
+    usual, year_first = (np.array([_day(date, each) for date in dates]) for each in (order, "ymd"))
+    if not np.isnan(year_first).any() and not np.ptp(usual) <= np.ptp(year_first):
+        row = int(column.map(is_date, bool).argmax())
+        fields.findings.problems.append(
+            f"{fields.table.place(row)}, column {quoted(column.header)}: the date {quoted(column.text(row))} and the "
+            f"rest fit better with the year first. Say where it is: --date-order ymd or --date-order {order}."
+        )

@@ -14,12 +14,15 @@ from il7jax._data.layout import column_option
 from il7jax._data.numerals import is_missing, is_set
 from il7jax._data.records import Records, earliest, next_clearing, repeats, sort, take
 from il7jax._data.table import Cell, as_text
-from il7jax._data.times import Times, convert, durations
+from il7jax._data.time_units import convert, durations, rates
+from il7jax._data.times import Times
 
 _FLAGS = dict.fromkeys(("yes", "y", "true", "t", "x", "oui"), 1.0) | dict.fromkeys(
     ("no", "n", "false", "f", "non"), 0.0
 )
 _SUSPICIOUS_RUN = 5
+_ROUNDING = 0.02
+"""The share by which a rate times a duration may miss the amount, since a table rounds both."""
 _STARTS_AGAIN = (
     "The time starts again between them. If it is another patient, give another id. If the patient starts afresh, "
     "give the first dose EVID 4. Otherwise put the rows in the order of time."
@@ -76,7 +79,7 @@ def _read_steady(fields: Fields, kinds: Kinds, amounts: np.ndarray) -> np.ndarra
     odd = ~np.isin(values, (0, 1, 2, 3))
     why = "is not a value of SS, which is 0 (an ordinary dose), 1 (a steady state) or 2 (one that is added)."
     for value in np.unique(values[odd]):
-        cure = f'Correct it, or skip such rows with --drop-rows "`{column.header}` == {value:g}".'
+        cure = f'Correct it, or if it only fills the cell, use --missing="{column.header}={value:g}".'
         fields.refuse(column, values == value, f"{why} {cure}")
     # SS 3 differs from 1 only in NONMEM's first guess at the answer.
     return np.where(odd, 0, np.where(values == 3, 1, values)).astype(np.int64)
@@ -99,9 +102,9 @@ def read_doses(fields: Fields, given: Given, patients: np.ndarray, times: Times,
     """
     rows = given.rows & ~np.isnan(times.values) & (patients >= 0)
     dosed = rows & ((given.amounts > 0) | (given.steady > 0))
-    copies, interval = _read_repeats(fields, dosed, given)
+    copies, interval = _read_repeats(fields, dosed, given, times.unit)
     doses = {"row": np.arange(len(fields)), "patient": patients, "time": times.values, "amount": given.amounts}
-    doses |= _read_rates(fields, given, dosed) | _read_compartments(fields, dosed)
+    doses |= _read_rates(fields, given, dosed, times.unit) | _read_compartments(fields, dosed)
     doses |= {"cycle": fields.whole_numbers("cycle", rows), "steady": given.steady, "reset": given.reset}
     if times.calendar and times.unit is None and (interval.any() or doses["rate"].any()):
         fields.findings.problems.append(
@@ -122,24 +125,27 @@ def read_doses(fields: Fields, given: Given, patients: np.ndarray, times: Times,
     return doses | {"cycle": _read_cycles(fields, doses, unit)}
 
 
-def _read_rates(fields: Fields, given: Given, rows: np.ndarray) -> Records:
+def _read_rates(fields: Fields, given: Given, rows: np.ndarray, unit: str | None) -> Records:
     """Each row's `rate`, and `timed` and `modelled` as in `Cohort.doses`."""
-    rates, lengths = np.nan_to_num(fields.numbers("rate", rows)), np.nan_to_num(durations(fields, "tinf", rows))
-    modelled = np.isin(rates, (-1, -2))
+    written = np.nan_to_num(rates(fields, rows, unit))
+    lengths = np.nan_to_num(durations(fields, "tinf", rows, unit))
+    modelled = np.isin(written, (-1, -2))
     if "rate" in fields:
         why = "is negative. RATE is an infusion's rate, 0 for none, -1 for the model's rate or -2 for its duration."
-        fields.refuse(fields["rate"], (rates < 0) & ~modelled, why)
+        fields.refuse(fields["rate"], (written < 0) & ~modelled, why)
         why = "asks for a duration, but a steady state without an amount is a constant infusion. Give its rate."
-        fields.refuse(fields["rate"], (rates == -2) & (given.amounts == 0), why)
+        fields.refuse(fields["rate"], (written == -2) & (given.amounts == 0), why)
     if "tinf" in fields:
         fields.refuse(fields["tinf"], lengths < 0, "is a negative duration.")
-        fields.refuse(fields["tinf"], (lengths > 0) & (rates > 0), "is a duration for a dose with a rate. Keep one.")
+        at_odds = (lengths > 0) & (written > 0) & ~np.isclose(lengths * written, given.amounts, rtol=_ROUNDING)
+        why = "is a duration for a dose with a rate that gives another. Keep one, and drop the other with --ignore."
+        fields.refuse(fields["tinf"], at_odds, why)
     # RATE -2 beside a column of durations is how NONMEM is told to use that column.
-    timed = (lengths > 1e-100) & (rates != -1)
+    timed = (lengths > 1e-100) & (written != -1) & (written <= 0)
     return {
-        "rate": np.divide(given.amounts, lengths, out=np.maximum(rates, 0.0), where=timed),
+        "rate": np.divide(given.amounts, lengths, out=np.maximum(written, 0.0), where=timed),
         "timed": timed,
-        "modelled": np.where(modelled, -rates, 0).astype(np.int64),
+        "modelled": np.where(modelled, -written, 0).astype(np.int64),
     }
 
 
@@ -154,11 +160,11 @@ def _read_compartments(fields: Fields, rows: np.ndarray) -> Records:
     return {"compartment": fields.whole_numbers(role, rows)}
 
 
-def _read_repeats(fields: Fields, rows: np.ndarray, given: Given) -> tuple[np.ndarray, np.ndarray]:
+def _read_repeats(fields: Fields, rows: np.ndarray, given: Given, unit: str | None) -> tuple[np.ndarray, np.ndarray]:
     """Each row's ADDL (the number of further doses) and, where ADDL or SS needs it, its II (their interval)."""
     rows = rows & (given.amounts > 0)
     copies, steady = fields.whole_numbers("addl", rows), rows & (given.steady > 0)
-    interval = np.nan_to_num(durations(fields, "ii", (copies > 0) | steady))
+    interval = np.nan_to_num(durations(fields, "ii", (copies > 0) | steady, unit))
     if "ss" in fields:
         fields.refuse(fields["ss"], steady & (interval <= 0), "asks for a steady state, which needs a positive II.")
     if "addl" in fields:

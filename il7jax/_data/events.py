@@ -69,6 +69,18 @@ def refuse_unimplemented(fields: Fields) -> None:
             )
 
 
+def refuse_switched_compartments(fields: Fields, dosed: np.ndarray) -> None:
+    """Refuse a negative CMT, with which NONMEM empties a compartment. That of a dose is refused with the doses."""
+    if "cmt" in fields:
+        column = fields["cmt"]
+        fields.refuse(
+            column,
+            (column.map(fields.number, float) < 0) & ~dosed,
+            "switches a compartment off, which is not supported. Give the amounts as totals since the dose, and "
+            f'remove these rows. If the sign means something else, use --as-covariate "{column.header}".',
+        )
+
+
 def refuse_marked_ids(fields: Fields, needed: np.ndarray) -> None:
     """Refuse an id such as C1 among numeric ids.
 

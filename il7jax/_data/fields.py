@@ -13,7 +13,7 @@ from il7jax._data.numerals import is_ambiguous, is_missing, marks_shown, parse_n
 from il7jax._data.options import ReadOptions
 from il7jax._data.schema import Schema
 from il7jax._data.table import Cell, Column, Table
-from il7jax._data.vocabulary import Vocabulary
+from il7jax._data.vocabulary import Vocabulary, key
 
 _TWO_READINGS = "may have a decimal mark or a thousands separator. Say which with --decimal point or --decimal comma."
 
@@ -35,6 +35,19 @@ class Fields:
     def options(self) -> ReadOptions:
         return self.vocabulary.options
 
+    @property
+    def value_roles(self) -> list[str]:
+        """The roles of the columns that hold measured values."""
+        return [role for role in ("dv", *self.vocabulary.outputs) if role in self]
+
+    @property
+    def unexplained(self) -> list[Column]:
+        """The columns that are covariates only for want of a role: neither an option nor the model names them."""
+        named = {
+            key(header) for header in (*self.options.as_covariate, *self.schema.covariates, *self.schema.durations)
+        }
+        return [column for column in self.layout.covariates.values() if key(column.header) not in named]
+
     def __len__(self) -> int:
         return len(self.table)
 
@@ -49,7 +62,7 @@ class Fields:
 
         def describe(row: int) -> str:
             cell = quoted(column.text(row)) if column.text(row) else "an empty cell"
-            return f"{self.table.place(row)}, column {quoted(column.header)}: {cell} {why}"
+            return f"{self.table.place(row)}, column {quoted(column.header_at(row))}: {cell} {why}"
 
         self.findings.refuse_each(np.flatnonzero(rows), describe)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import permutations
 
 from il7jax._data.findings import Findings, quoted, some
+from il7jax._data.marks import side_named
 from il7jax._data.numerals import is_missing, is_set
 from il7jax._data.table import Column, Table, as_text, header_text
 from il7jax._data.vocabulary import PERCENT, Vocabulary, bare_key, key, says_percent, time_unit_in
@@ -20,6 +21,9 @@ _RESERVED_NAMES = {
     "dv": ("dv",),
     "blq": ("blqfl",),
     "lloq": ("alloq", "lloq"),
+    "alq": ("alqfl",),
+    "uloq": ("auloq", "uloq"),
+    "tinf": ("tinf", "dur"),
 }
 """NONMEM's and CDISC's own headers for each role. In an event table, the first one present takes the role."""
 _CDISC_ENDPOINTS = ("dvidn", "paramcd", "paramn")
@@ -49,7 +53,8 @@ def holds_hours_of_day(column: Column) -> bool:
     return all(is_missing(cell) or _HOUR_OF_DAY.fullmatch(as_text(cell)) for cell in column.cells)
 
 
-def _holds_clock_times(column: Column) -> bool:
+def holds_clock_times(column: Column) -> bool:
+    """Whether some cell is a time such as 8:30."""
     return any(isinstance(cell, str) and _CLOCK.match(cell) for cell in column.cells)
 
 
@@ -145,12 +150,15 @@ class _Matcher:
         return None if role in self.schema.units else role
 
     def _drop_unused_flags(self) -> None:
-        """Leave an SS or BLQ column that is never set as a covariate, and likewise LLOQ if there is no BLQ."""
-        for role in ("ss", "blq"):
+        """Leave a flag that is never set as a covariate, and likewise a limit at which nothing is marked."""
+        for role in ("ss", "blq", "alq"):
             if not any(is_set(cell) for column in self.found.get(role, []) for cell in column.cells):
                 self._drop([role])
-        if not self._candidates("blq"):
-            self._drop(["lloq"])
+        values = [column for role in ("dv", *self.vocabulary.outputs) for column in self._candidates(role)]
+        for censor, flag, limit in ((1, "blq", "lloq"), (-1, "alq", "uloq")):
+            cells = (cell for column in values for cell in column.cells)
+            if limit in self.found and not (self._candidates(flag) or censor in map(side_named, cells)):
+                self._drop([limit])
 
     def _settle_cdisc(self, columns: list[Column]) -> None:
         """Apply the conventions of a CDISC ADPPK table: AFRLT is the time, and PARAMCD may name the outputs."""
@@ -186,7 +194,7 @@ class _Matcher:
         dates, times = self._candidates("date"), self._candidates("time")
         if not (dates and times) or ("date" in self.chosen and "time" in self.chosen):
             return
-        if len(times) == 1 and _holds_clock_times(times[0]):
+        if len(times) == 1 and holds_clock_times(times[0]):
             return
         # NONMEM adds TIME, in hours, to a column with one of its names for a date.
         if events and any(column.header.lower() in DATE_ORDERS for column in dates):
@@ -206,7 +214,7 @@ class _Matcher:
     def _day_as_date(self) -> None:
         """Beside times such as 8:30, a column of days says on which day."""
         times = self.found["time"]
-        clocks = [column for column in times if _holds_clock_times(column) and holds_hours_of_day(column)]
+        clocks = [column for column in times if holds_clock_times(column) and holds_hours_of_day(column)]
         days = [column for column in times if column not in clocks and time_unit_in(column.label) == "day"]
         if len(clocks) == 1 and (self._candidates("date") or len(days) == 1):
             self.found["time"] = clocks

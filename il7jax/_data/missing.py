@@ -1,5 +1,6 @@
 """Numbers such as -99 that stand for a missing value."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from il7jax._data.numerals import readings
 from il7jax._data.table import Cell, Column, Table, as_text
-from il7jax._data.vocabulary import Vocabulary
+from il7jax._data.vocabulary import Vocabulary, key
 
 NO_CODES = "none"
 """As the value of `--missing`: every number is real."""
@@ -36,17 +37,24 @@ def code_cure(code: float) -> str:
 
 def without_codes(table: Table, vocabulary: Vocabulary) -> Table:
     """The table with the cells that `--missing` names emptied. An id is never a code."""
-    texts = {text.casefold() for text in vocabulary.options.missing if text != NO_CODES}
-    if not texts:
-        return table
-    numbers = {number for text in texts for number in readings(text, ".").values()}
-
-    def is_code(cell: Cell) -> bool:
-        return as_text(cell).casefold() in texts or not numbers.isdisjoint(readings(cell).values())
+    headers = {key(column.header) for column in table.columns}
+    codes: dict[str | None, set[str]] = defaultdict(set)
+    for text in set(vocabulary.options.missing) - {NO_CODES}:
+        header, equals, code = text.rpartition("=")
+        if equals and key(header) in headers:
+            codes[key(header)].add(code.strip().casefold())
+        else:
+            codes[None].add(text.casefold())
 
     def emptied(column: Column) -> Column:
-        if "id" in vocabulary.roles_in([column.header]):
+        texts = codes[None] | codes[key(column.header)]
+        if not texts or "id" in vocabulary.roles_in([column.header]):
             return column
+        numbers = {number for text in texts for number in readings(text, ".").values()}
+
+        def is_code(cell: Cell) -> bool:
+            return as_text(cell).casefold() in texts or not numbers.isdisjoint(readings(cell).values())
+
         return replace(column, cells=["" if is_code(cell) else cell for cell in column.cells])
 
     return replace(table, columns=[emptied(column) for column in table.columns])

@@ -1,7 +1,5 @@
 """The measured values in a table."""
 
-import re
-
 import numpy as np
 
 from il7jax._data.endpoints import read_outputs, rows_of_output
@@ -9,39 +7,51 @@ from il7jax._data.events import Kinds
 from il7jax._data.fields import Fields
 from il7jax._data.findings import quoted
 from il7jax._data.layout import column_option
-from il7jax._data.numerals import is_set, without_percent
+from il7jax._data.marks import sign_of, without_sign
+from il7jax._data.numerals import without_percent
+from il7jax._data.quantification import check_given_limits, marked_limits, reached_limits, read_flags
 from il7jax._data.records import Records, join, take
 from il7jax._data.table import Cell
 from il7jax._data.vocabulary import PERCENT
 
-_SIGNS = {"<": 1, "≤": 1, ">": -1, "≥": -1}
-_YES_AND_NO = {"y": 1, "yes": 1, "true": 1, "n": 0, "no": 0, "false": 0}
-_BELOW = ("y", "yes", "true", "t", "blq", "bql", "bloq")
-_BOUND = re.compile(r"^[<>≤≥]=?\s*")
+_CENS_WORDS = {
+    **dict.fromkeys(("y", "yes", "true", "left", "below", "<", "≤", "<="), 1),
+    **dict.fromkeys(("right", "above", ">", "≥", ">="), -1),
+    **dict.fromkeys(("n", "no", "false", "="), 0),
+}
 
 
 def read_observations(fields: Fields, kinds: Kinds, dosed: np.ndarray) -> Records:
     """Each value's `row`, `output` (an index into the schema's), `value`, `censor` and `limit`."""
-    roles = [role for role in ("dv", *fields.vocabulary.outputs) if role in fields]
+    observations = _read_values(fields, kinds, dosed)
+    check_given_limits(fields, observations["output"])
+    return observations
+
+
+def _read_values(fields: Fields, kinds: Kinds, dosed: np.ndarray) -> Records:
+    roles = fields.value_roles
     rows = kinds.observed & ~_fillers(fields, roles, dosed)
-    below = _flagged_below(fields, kinds, rows)
-    _warn_of_lost_values(fields, roles, kinds, rows & ~dosed & ~below)
-    for flag in ("cens", "blq"):
+    flags = read_flags(fields, kinds, rows)
+    flagged = flags != 0
+    for flag in ("cens", "blq", "alq"):
         if flag in fields and len(roles) > 1:
             fields.findings.problems.append(
                 f"{fields.table.name}: {quoted(fields[flag].header)} cannot say which of several columns is censored. "
                 f'Write the cells themselves like <20, and use --ignore "{fields[flag].header}".'
             )
+    if "cens" in fields and (fields.options.lloq is not None or fields.options.uloq is not None):
+        flagged |= rows & (abs(fields["cens"].map(fields.number, float)) == 1)
+    _warn_of_lost_values(fields, roles, kinds, rows & ~dosed & ~flagged)
     if roles == ["dv"]:
-        outputs = read_outputs(fields, rows & (fields.filled("dv") | _planned(fields) | below), dosed)
-        return _present(_read_column(fields, "dv", outputs, below))
+        outputs = read_outputs(fields, rows & (fields.filled("dv") | _planned(fields) | flagged), dosed)
+        return _present(_read_column(fields, "dv", outputs, flags))
     found = {}
     for role in roles:
         output = _output(fields, role)
-        valued = rows & (fields.filled(role) | _planned(fields) | below)
+        valued = rows & (fields.filled(role) | _planned(fields) | flagged)
         own = rows_of_output(fields, role, output, valued, dosed)
         found[role] = _read_column(
-            fields, role, np.where(own | (rows & ~valued), fields.schema.outputs.index(output), -1), below
+            fields, role, np.where(own | (rows & ~valued), fields.schema.outputs.index(output), -1), flags
         )
     for role in roles:
         if role not in fields.schema.outputs:
@@ -49,49 +59,9 @@ def read_observations(fields: Fields, kinds: Kinds, dosed: np.ndarray) -> Record
     return join([_present(records) for records in found.values()])
 
 
-def _flagged_below(fields: Fields, kinds: Kinds, rows: np.ndarray) -> np.ndarray:
-    """Which of these rows BLQ marks as below the limit of quantification."""
-    if "blq" not in fields:
-        return np.zeros(len(fields), bool)
-    column = fields["blq"]
-    flagged = column.map(is_set, bool)
-    known = column.map(lambda cell: fields.number(cell) == 1 or str(cell).lower() in _BELOW, bool)
-    cure = f'If this column means something else, use --as-covariate "{column.header}".'
-    fields.refuse(column, rows & flagged & ~known, f"is neither yes (1) nor no (0). {cure}")
-    fields.warn(
-        flagged & ~kinds.observed & ~kinds.dosed,
-        f"values that {quoted(column.header)} marks were not used, since MDV or EVID excludes them. "
-        "To fit them as censored, set both to 0.",
-    )
-    below = rows & flagged & known
-    if below.any() and "lloq" not in fields and (unlimited := below & ~_is_censored(fields)).any():
-        fields.findings.problems.append(
-            f"{fields.table.place(unlimited)}: {quoted(column.header)} marks values as below a limit, but no column "
-            f"holds it. Name one with {column_option('lloq', 'HEADER')}. If the value's own cell holds the limit, "
-            f"use {column_option('cens', column.header)}."
-        )
-    return below if "lloq" in fields else np.zeros(len(fields), bool)
-
-
-def _is_censored(fields: Fields) -> np.ndarray:
-    """A mask of the rows that are marked as censored by CENS, or by a sign in the value's cell, as in '<20'."""
-    found = fields["cens"].map(is_set, bool) if "cens" in fields else np.zeros(len(fields), bool)
-    for role in ("dv", *fields.vocabulary.outputs):
-        if role in fields:
-            found |= fields[role].map(lambda cell: str(cell)[:1] in _SIGNS, bool)
-    return found
-
-
-def _quantification_limits(fields: Fields, rows: np.ndarray) -> np.ndarray:
-    limits = fields.numbers("lloq", rows)
-    fields.refuse(fields["lloq"], rows & ~fields.filled("lloq"), "gives no limit for a value below it. Fill it in.")
-    return limits
-
-
 def _planned(fields: Fields) -> bool:
     """Whether the table is a design without any measured value, so that its rows stand for planned samples."""
-    roles = (role for role in ("dv", *fields.vocabulary.outputs) if role in fields)
-    return fields.schema.design and not any(fields.filled(role).any() for role in roles)
+    return fields.schema.design and not any(fields.filled(role).any() for role in fields.value_roles)
 
 
 def _output(fields: Fields, role: str) -> str:
@@ -125,47 +95,52 @@ def _warn_of_lost_values(fields: Fields, roles: list[str], kinds: Kinds, samples
         fields.warn(samples & ~fields.filled("dv"), "an observation has no value. It was skipped; NONMEM reads 0.")
 
 
-def _read_column(fields: Fields, role: str, outputs: np.ndarray, below: np.ndarray) -> Records:
+def _read_column(fields: Fields, role: str, outputs: np.ndarray, flags: np.ndarray) -> Records:
     column, rows, schema = fields[role], outputs >= 0, fields.schema
     percent = role != "dv" and role not in schema.outputs
     if role in schema.percent_of and (signed := column.map(lambda cell: str(cell).endswith("%"), bool)).any():
         cure = f"If the whole column is, use {column_option(role + PERCENT, column.header)}."
         fields.refuse(column, rows & signed, f"is a percentage. {cure}")
         rows = rows & ~signed
-    below = below & rows
-    values = fields.numbers(role, rows & ~below, lambda cell: _bare(cell, percent))
+    sides, limits = marked_limits(fields, role, np.where(rows, outputs, -1), flags)
+    marked = sides != 0
+    values = fields.numbers(role, rows & ~marked, lambda cell: _bare(cell, percent))
     fields.refuse_likely_thousands(role, values)
+    reached, reached_at = reached_limits(fields, outputs, np.where(column.map(sign_of, bool), np.nan, values))
     values = np.where(rows, 1.0, np.nan) if _planned(fields) else values
-    if below.any():
-        values = np.where(below, _quantification_limits(fields, below), values)
+    values = np.select([marked, reached != 0], [limits, reached_at], values)
     values = values * fields.factor(role)
     nonnegative = np.isin(outputs, [i for i, name in enumerate(schema.outputs) if name in schema.nonnegative])
     fields.refuse(column, nonnegative & (values < 0), "is negative. If it is a code for missing, leave the cell empty.")
-    unsure = rows & ~below & column.map(lambda cell: str(cell).lower() in ("nd", "n.d.", "n/d"), bool)
+    unsure = rows & ~marked & column.map(lambda cell: str(cell).lower() in ("nd", "n.d.", "n/d"), bool)
     fields.warn(unsure, f"ND in {quoted(column.header)} was read as not done. For not detected, write it like <20.")
-    censor, limit = _censoring(fields, role, values, below)
+    censor, limit = _censoring(fields, role, values, sides + reached)
     return {"row": np.arange(len(fields)), "output": outputs, "value": values, "censor": censor, "limit": limit}
 
 
 def _bare(cell: Cell, percent: bool) -> Cell:
-    if isinstance(cell, str) and cell[:1] in _SIGNS:
-        cell = _BOUND.sub("", cell)
-    return without_percent(cell) if percent else cell
+    return without_percent(without_sign(cell)) if percent else without_sign(cell)
 
 
-def _censoring(fields: Fields, role: str, values: np.ndarray, below: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _censoring(fields: Fields, role: str, values: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows = ~np.isnan(values)
-    signs = fields[role].map(lambda cell: _SIGNS.get(cell[:1], 0) if isinstance(cell, str) else 0, np.int64)
-    signs[below] = 1
-    flags = np.nan_to_num(fields.numbers("cens", rows, lambda cell: _YES_AND_NO.get(str(cell).lower(), cell)))
+    signs = np.where(sides != 0, sides, fields[role].map(sign_of, np.int64))
+    flags = np.nan_to_num(fields.numbers("cens", rows, lambda cell: _CENS_WORDS.get(str(cell).lower(), cell)))
     if "cens" in fields:
         odd = ~np.isin(flags, (-1, 0, 1))
         fields.refuse(fields["cens"], odd, "must be 1 (below the value), -1 (above it) or 0.")
         fields.refuse(fields["cens"], ~odd & (flags * signs < 0), "contradicts the sign in the value's cell.")
         bare = (
-            (fields["cens"].map(fields.number, float) ** 2 == 1) & ~fields.filled(role) & ~fields.filled("mdv") & ~below
+            (fields["cens"].map(fields.number, float) ** 2 == 1)
+            & ~fields.filled(role)
+            & ~fields.filled("mdv")
+            & (sides == 0)
         )
-        fields.refuse(fields[role], bare, "gives no limit for a censored value. Put the detection limit here.")
+        fields.refuse(
+            fields[role],
+            bare,
+            "gives no limit for a censored value. Put the detection limit here, or use --lloq NUMBER.",
+        )
     censor = np.where(signs != 0, signs, np.sign(flags)).astype(np.int64)
     limit = np.full(len(fields), np.nan)
     if "limit" in fields:

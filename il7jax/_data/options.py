@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+from il7jax._data.numerals import readings
 from il7jax._data.units import DAYS_IN, TIME_WORDS
 from il7jax._errors import InputError, unknown
 
@@ -34,8 +35,11 @@ class ReadOptions:
         ignore: `--ignore HEADER`. Columns to drop.
         as_covariate: `--as-covariate HEADER`. Columns of the main table that are covariates, whatever their names.
         missing: `--missing CODE`. Cells, such as -99, that stand for a missing value. "none" says that -99 and the
-            like are real numbers.
+            like are real numbers. "SS=99" is a code for one column.
         drop_rows: `--drop-rows CONDITION`. Rows of the main table to skip, as NONMEM's IGNORE does.
+        lloq: `--lloq NUMBER` or `--lloq OUTPUT=NUMBER`. The lower limit of quantification, in the table's unit.
+        uloq: `--uloq`. Likewise, the upper limit.
+        wide: `--wide OUTPUT`. The output that a wide table holds.
     """
 
     columns: Mapping[str, str] = field(default_factory=dict)
@@ -50,6 +54,9 @@ class ReadOptions:
     as_covariate: Sequence[str] = ()
     missing: Sequence[str] = ()
     drop_rows: Sequence[str] = ()
+    lloq: float | dict[str, float] | None = None
+    uloq: float | dict[str, float] | None = None
+    wide: str | None = None
 
 
 def make_options(given: Mapping[str, Any]) -> ReadOptions:
@@ -59,7 +66,12 @@ def make_options(given: Mapping[str, Any]) -> ReadOptions:
         if name not in names:
             raise unknown("reading option", name, names)
     values = {name: value for name, value in given.items() if value is not None}
-    return ReadOptions(**{name: _checked(name, value) for name, value in values.items()})
+    checked = {name: _checked(name, value) for name, value in values.items()}
+    for role in ("lloq", "uloq"):
+        if limit := readings(checked.get("columns", {}).get(role, ""), "."):  # A number in place of the header.
+            del checked["columns"][role]
+            checked.setdefault(role, limit["."])
+    return ReadOptions(**checked)
 
 
 def _checked(name: str, value: Any) -> Any:
@@ -76,9 +88,19 @@ def _checked(name: str, value: Any) -> Any:
             return _choice("--date-order", value, _DATE_ORDERS, list(_DATE_ORDERS))
         case "decimal":
             return _choice("--decimal", value, _DECIMALS, ["point", "comma"])
+        case "lloq" | "uloq" if isinstance(value, Mapping):
+            return {str(output): _limit(name, limit) for output, limit in value.items()}
+        case "lloq" | "uloq":
+            return _limit(name, value)
         case "dose_time" if not (isinstance(value, Real) and math.isfinite(value)):
             raise InputError(f"--dose-time takes one number, not {value!r}.")
     return value
+
+
+def _limit(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not (isinstance(value, Real) and math.isfinite(value)):
+        raise InputError(f'--{name} takes a number, not {value!r}. To name a column, use --column {name}="HEADER".')
+    return float(value)
 
 
 def _choice(option: str, value: object, meanings: Mapping[str, str], shown: list[str]) -> str:

@@ -7,12 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from il7jax._data.clocks import with_plain_clocks
 from il7jax._data.cohort import Cohort
 from il7jax._data.columns import DOSE_COLUMNS, DOSE_EXTRAS, OBSERVATION_COLUMNS
 from il7jax._data.covariates import read_covariates
 from il7jax._data.doses import Given, read_doses, read_given
+from il7jax._data.doubts import refuse_doubtful_columns
 from il7jax._data.dropping import drop_rows
-from il7jax._data.events import read_kinds, refuse_marked_ids, refuse_unimplemented, warn_of_returning_ids
+from il7jax._data.events import (
+    read_kinds,
+    refuse_marked_ids,
+    refuse_switched_compartments,
+    refuse_unimplemented,
+    warn_of_returning_ids,
+)
 from il7jax._data.fields import Fields
 from il7jax._data.findings import Findings, counted, some
 from il7jax._data.formats.source import load_table
@@ -28,6 +36,7 @@ from il7jax._data.tidy import tidy
 from il7jax._data.timeline import align, check_extent, check_time_changes, number_patients
 from il7jax._data.times import Times, read_times
 from il7jax._data.vocabulary import Vocabulary
+from il7jax._data.wide import as_long
 from il7jax._errors import InputError
 
 
@@ -63,6 +72,8 @@ def read_cohort(source: Source, schema: Schema, **options: Any) -> Cohort:
     findings.stop_on_problems()
     study = _read_study(tables)
     findings.stop_on_problems()
+    refuse_doubtful_columns(tables, study.observations, study.doses, study.visits, study.unit)
+    findings.stop_on_problems()
     cohort = _assemble(tables, _without_unobserved(tables[0], study))
     suspicions = schema.suspicions(cohort) if schema.suspicions else []
     return replace(cohort, warnings=(*findings.warnings, *suspicions))
@@ -89,7 +100,10 @@ def _open(source: Source, sheet: str | int | None, vocabulary: Vocabulary, findi
         raise InputError(f"{table.name} has no row of data under its header. Export it again.")
     if not vocabulary.for_doses:
         table = drop_rows(table, vocabulary.options, findings)
-    return without_codes(table, vocabulary)
+    table = without_codes(table, vocabulary)
+    if not vocabulary.for_doses:
+        table = as_long(table, vocabulary, findings)
+    return with_plain_clocks(table, vocabulary)
 
 
 def _read_study(tables: list[Fields]) -> _Study:
@@ -127,6 +141,7 @@ def _read_content(fields: Fields, patients: np.ndarray) -> _Content:
     fields.warn(~needed & np.isnan(times.values), "skipped, with neither a time nor a value.")
     if fields.layout.events:
         refuse_unimplemented(fields)
+        refuse_switched_compartments(fields, given.amounts > 0)
         refuse_marked_ids(fields, needed)
         warn_of_returning_ids(fields, patients)
     return _Content(observations, given, times)

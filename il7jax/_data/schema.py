@@ -24,6 +24,7 @@ class Schema:
             The first is the model's own. Where none are listed, values are taken in whatever unit they come.
         durations: the columns that the model's doses name as their duration. These stay covariates, even under a header
             such as DUR, which is otherwise read as TINF.
+        covariates: the columns that the model reads. They are never suspected of meaning something else.
         timeless: the model reads no time. If the table has none, each patient's rows are numbered from 1.
     """
 
@@ -39,3 +40,4 @@ class Schema:
     units: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     durations: tuple[str, ...] = ()
     timeless: bool = False
+    covariates: tuple[str, ...] = ()

@@ -18,13 +18,14 @@ class Column:
     """A column as its distinct cells and each row's index into them, so that a cell is parsed only once.
 
     A cell is stripped text ("" if it is empty), or the number or date that the source stored. `unit` comes from a row
-    of units under the header.
+    of units under the header. If the column was stacked from those of a wide table, `origins` has each row's header.
     """
 
     header: str
     cells: list[Cell]
     codes: np.ndarray
     unit: str = ""
+    origins: np.ndarray | None = None
 
     @property
     def label(self) -> str:
@@ -39,10 +40,15 @@ class Column:
         """One row's cell."""
         return as_text(self.cells[self.codes[row]])
 
+    def header_at(self, row: int) -> str:
+        """The header under which the source has this row's cell."""
+        return self.header if self.origins is None else self.origins[row]
+
     def keep(self, rows: np.ndarray) -> "Column":
         """These rows alone."""
         codes, used = pd.factorize(self.codes[rows])
-        return replace(self, cells=[self.cells[i] for i in used], codes=codes)
+        origins = None if self.origins is None else self.origins[rows]
+        return replace(self, cells=[self.cells[i] for i in used], codes=codes, origins=origins)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +80,7 @@ class Table:
 
     def place(self, rows: Any) -> str:
         """Where these rows are, given as indices or as a mask: 'visits.csv, lines 4, 9'."""
-        lines = np.atleast_1d(self.lines[rows])
+        lines = pd.unique(np.atleast_1d(self.lines[rows]))
         return f"{self.name}, {self.row_word}{'s' if len(lines) > 1 else ''} {some(lines, str)}"
 
 
@@ -104,6 +110,12 @@ def header_text(header: object) -> str:
     return "" if header is None else printable(" ".join(as_text(_cell(header)).split()))
 
 
+def clock_text(duration: datetime.timedelta) -> str:
+    """A duration as h:mm:ss, whose hours may pass 24."""
+    minutes, seconds = divmod(round(abs(duration.total_seconds()), 6), 60)
+    return f"{'-' * (duration.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+
+
 def _cell(value: Any) -> Cell:
     if isinstance(value, str):
         return value.strip()
@@ -114,6 +126,5 @@ def _cell(value: Any) -> Cell:
     if isinstance(value, bytes):
         return value.decode(errors="replace").strip()
     if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(abs(value.total_seconds()), 60)
-        return f"{'-' * (value.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+        return clock_text(value)
     return str(value)

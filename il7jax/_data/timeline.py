@@ -11,7 +11,8 @@ from il7jax._data.findings import quoted, some
 from il7jax._data.layout import column_option
 from il7jax._data.records import Records, earliest, repeats, sort
 from il7jax._data.table import as_text
-from il7jax._data.times import Times, convert, time_column
+from il7jax._data.time_units import convert
+from il7jax._data.times import Times, time_column
 from il7jax._data.units import DAYS_IN
 from il7jax._data.vocabulary import key, time_unit_in
 

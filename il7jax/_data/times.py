@@ -1,20 +1,22 @@
 """Each row's time, from numbers, clock times or dates."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from il7jax._data.dates import clock_hours, is_date, read_dates
+from il7jax._data.day_and_hour import hours_with_days, since_first, with_time_of_day
 from il7jax._data.fields import Fields
 from il7jax._data.findings import quoted
-from il7jax._data.layout import column_option, holds_hours_of_day
+from il7jax._data.layout import column_option
 from il7jax._data.numerals import is_missing
 from il7jax._data.table import Column
-from il7jax._data.units import DAYS_IN
-from il7jax._data.vocabulary import key, time_unit_in
+from il7jax._data.time_units import agreed_unit, hours_or_numbers, numeric_times
 
 _SAMPLE = 50
+_MINUTES_FIRST = re.compile(r"(?<![:a-z])(m{1,2}|min\w*):s|(?<![:a-z])min(s|utes?)?(?![:a-z])", re.IGNORECASE)
 
 
 class Times(NamedTuple):
@@ -36,64 +38,55 @@ def time_column(fields: Fields) -> Column:
     return fields["date" if "date" in fields else "time"]
 
 
+def is_calendar(fields: Fields) -> bool:
+    """Whether the table gives its times as dates."""
+    if "date" in fields or "time" not in fields:
+        return "date" in fields
+    sample = [cell for cell in fields["time"].cells[:_SAMPLE] if not is_missing(cell)]
+    return sum(map(is_date, sample)) * 2 > len(sample)
+
+
 def read_times(fields: Fields, patients: np.ndarray, needed: np.ndarray, resets: np.ndarray) -> Times:
     """Every row's time. The `needed` rows must have one, and it may start again at `resets`."""
     if "date" not in fields and "time" not in fields:
         fields.findings.notes.append("There is no column of times, so each patient's rows were numbered from 1.")
         return Times(pd.Series(patients).groupby(patients).cumcount().to_numpy(float) + 1, None, False)
     column = time_column(fields)
-    sample = [cell for cell in column.cells[:_SAMPLE] if not is_missing(cell)]
-    if "date" in fields or sum(map(is_date, sample)) * 2 > len(sample):
-        times = _calendar_times(fields, needed)
+    if is_calendar(fields):
+        times = _calendar_times(fields, patients, needed)
     elif any(not np.isnan(clock_hours(cell)) for cell in column.cells if ":" in str(cell)):
-        times = Times(_clock_times(fields, patients, needed & ~resets), _unit(fields, "hour"), False)
+        times = Times(_clock_times(fields, patients, needed & ~resets), agreed_unit(fields, "hour", column), False)
     else:
-        times = Times(fields.numbers("time"), _unit(fields, time_unit_in(column.label)), False)
+        times = Times(*numeric_times(fields), False)
         if fields.layout.events and not resets.any():
-            times = _with_days(fields, patients, times)
+            hours = hours_with_days(fields, patients, times.values, times.unit)
+            times = times if hours is None else Times(hours, "hour", True)
     if (empty := needed & column.map(is_missing, bool)).any():
         fields.refuse(column, empty, "gives no time for this row's values. Fill it in, or remove the row.")
     return times
 
 
-def durations(fields: Fields, role: str, rows: np.ndarray | bool) -> np.ndarray:
-    """A role's values, where h:mm is read as hours."""
-    return fields.numbers(role, rows, lambda cell: cell if np.isnan(hours := clock_hours(cell)) else hours)
-
-
-def convert(values: np.ndarray, unit: str | None, target: str | None) -> np.ndarray:
-    """Convert times from `unit` to `target`, rounding those that come within 1e-6 of a whole number.
-
-    The rounding makes a sample at week 1.142857143 coincide with a dose on day 8.
-    """
-    if unit is None or target is None or unit == target:
-        return values
-    converted = values * DAYS_IN[unit] / DAYS_IN[target]
-    return np.where(abs(converted - converted.round()) < 1e-6, converted.round(), converted)
-
-
-def _unit(fields: Fields, written: str | None) -> str | None:
-    given = fields.options.time_unit
-    if given and written and given != written:
-        fields.findings.problems.append(
-            f"{fields.table.name}: {quoted(fields['time'].label)} is in {written}s, but --time-unit says {given}s. "
-            "The option names the file's unit: leave it out, or correct the header."
-        )
-    return written or given
-
-
-def _calendar_times(fields: Fields, needed: np.ndarray) -> Times:
+def _calendar_times(fields: Fields, patients: np.ndarray, needed: np.ndarray) -> Times:
     column = time_column(fields)
-    hours = read_dates(fields, column)
-    fields.refuse(column, np.isnan(hours) & ~column.map(is_missing, bool), "is not a date. Write it like 2011-04-30.")
+    dates = read_dates(fields, column)
+    bad = np.isnan(dates.hours) & ~column.map(is_missing, bool)
+    fields.refuse(column, bad, "is not a date. Write it like 2011-04-30.")
     if not ("date" in fields and "time" in fields):
-        return Times(hours, fields.options.time_unit, True)
+        return Times(dates.hours, fields.options.time_unit, True)
     fields.refuse(fields["time"], needed & ~fields.filled("time"), "gives no time of day. Fill it in.")
-    return Times(hours + durations(fields, "time", True), fields.options.time_unit or "hour", True)
+    hours, calendar = with_time_of_day(fields, patients, dates)
+    return Times(hours, (fields.options.time_unit or "hour") if calendar else "hour", calendar)
 
 
 def _clock_times(fields: Fields, patients: np.ndarray, needed: np.ndarray) -> np.ndarray:
-    hours = durations(fields, "time", True)
+    column = fields["time"]
+    hours = hours_or_numbers(fields, "time", True)
+    two_parts = any(str(cell).count(":") == 1 for cell in column.cells)
+    if two_parts and _MINUTES_FIRST.search(column.label) and fields.options.time_unit is None:
+        fields.findings.problems.append(
+            f"{fields.table.name}: a time such as 1:30 is read as hours and minutes, but {quoted(column.label)} seems "
+            'to start with minutes. If so, write the times as numbers or as 0:01:30. If not, use --time-unit "hour".'
+        )
     if not (hours >= 24).any():
         back = needed & (pd.Series(hours).groupby(patients).diff() < 0).to_numpy()
         cure = f"If a day has passed, add the dates and use {column_option('date', 'HEADER')}. Otherwise sort the rows."
@@ -102,39 +95,4 @@ def _clock_times(fields: Fields, patients: np.ndarray, needed: np.ndarray) -> np
     if not fields.layout.events or fields.options.dose_time is not None or fields.options.injections is not None:
         return hours
     fields.findings.notes.append("Clock times became hours since each patient's first row.")
-    return _since_first(hours, patients).round(10)
-
-
-def _since_first(values: np.ndarray, patients: np.ndarray) -> np.ndarray:
-    return values - pd.Series(values).groupby(patients).transform("min").to_numpy()
-
-
-def _with_days(fields: Fields, patients: np.ndarray, times: Times) -> Times:
-    """Combine TIME with a column called DAY, if TIME holds decimal hours of the day.
-
-    TIME is read that way only if it stays under 24 and, judging by DAY, cannot be the total elapsed time.
-    """
-    told = {key(header) for header in fields.options.as_covariate}
-    column = next((c for c in fields.layout.covariates.values() if key(c.header) == "day"), None)
-    if column is None or "day" in told or "time" in fields.vocabulary.chosen or times.unit not in (None, "hour"):
-        return times
-    days = column.map(fields.number, float)
-    if not holds_hours_of_day(fields["time"]) or np.isnan(days[~np.isnan(times.values)]).any():
-        return times
-    passed, days_passed = _since_first(times.values, patients), _since_first(days, patients)
-    units = [DAYS_IN[unit] for unit in ("day", "week", "month", "year")] if times.unit is None else []
-    if not (days_passed > 0).any() or any(np.nanmax(abs(passed * unit - days_passed)) <= unit for unit in units):
-        return times
-    order = np.lexsort((times.values, days, patients))
-    starts_again = (np.diff(patients[order]) == 0) & (np.diff(days[order]) > 0) & (np.diff(times.values[order]) <= 0)
-    if starts_again.any() or (days_passed > 1).any():
-        fields.findings.notes.append(
-            f"{quoted(fields['time'].header)} was read as the hour of {quoted(column.header)}."
-        )
-        return Times(24 * days + times.values, "hour", True)
-    both = f"{column_option('date', column.header)} {column_option('time', fields['time'].header)}"
-    fields.findings.warnings.append(
-        f"{fields.table.name}: {quoted(fields['time'].header)} was read as the whole time. If it is the hour of "
-        f"the day in {quoted(column.header)}, use {both}."
-    )
-    return times
+    return since_first(hours, patients).round(10)

@@ -11,3 +11,7 @@ _SPELLINGS = {
     "year": "year years yr yrs",
 }
 TIME_WORDS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
+SINCE_WORDS = {
+    f"{letter}p{event}": unit for letter, unit in {"h": "hour", "d": "day", "w": "week"}.items() for event in "icv"
+}
+"""Short forms such as dpi, for days post infection. The other events are a challenge and a vaccination."""

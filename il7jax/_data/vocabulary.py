@@ -7,7 +7,7 @@ from functools import lru_cache
 
 from il7jax._data.options import ReadOptions
 from il7jax._data.schema import Schema
-from il7jax._data.units import TIME_WORDS
+from il7jax._data.units import SINCE_WORDS, TIME_WORDS
 from il7jax._errors import InputError, unknown
 
 _NAMES = {
@@ -25,7 +25,7 @@ _NAMES = {
     "cmt": "cmt",
     "adm": "adm admid administrationid",
     "rate": "rate infusionrate",
-    "tinf": "tinf dur infusionduration",
+    "tinf": "tinf dur infusionduration dosedur",
     "addl": "addl additionaldoses",
     "ii": "ii interdoseinterval",
     "cens": "cens censoring",
@@ -33,6 +33,8 @@ _NAMES = {
     "ss": "ss steadystate",
     "blq": "blq bql bloq blqfl blqfn",
     "lloq": "lloq alloq loq",
+    "alq": "alq alqfl alqfn",
+    "uloq": "uloq auloq",
 }
 PERCENT = "_percent"
 _PERCENT_WORDS = ("percent", "pct", "perc", "percentage")
@@ -41,6 +43,7 @@ _TIME = (
     rf"(?:study|visit|sample|elapsed{{}})?(?:time|(?:time|t)(?:in)?({_TIME_WORD})|(?=..)({_TIME_WORD}))"
     r"(?:ofstudy|ofvisit|onstudy|(?:since|from|after|post)(?:baseline|start|first.*|randomi.*|inclusion))?"
 )
+_UNIT_HEADER = re.compile(r"(.*?)(?:unite?s?|uom)|units?(?:ofmeasure|ofmeasurement|(?:of)?(.+))|(.+)u")
 _BRACKETS = re.compile(r"[(\[][^(\[]*[)\]]")
 _ANY_UNIT = re.compile(r"(?:mc|[munp])?(?:g|mol|iu)(?:per)?(?:[mdu]?l|kg)?|(?:copies|cells)(?:per)?(?:[mu]l|mm3)")
 
@@ -59,17 +62,38 @@ def bare_key(header: str) -> str:
 
 def says_percent(header: str) -> bool:
     """Whether a header has a sign or a word for per cent."""
-    return "%" in header or any(word in _PERCENT_WORDS for word in _words(header))
+    return "%" in header or any(word in _PERCENT_WORDS for word in words(header))
 
 
 def time_unit_in(header: str) -> str | None:
     """The unit of time that a header names. The last one counts, as in 'Days on study (weeks)'."""
-    units = [TIME_WORDS[word] for word in _words(header) if word in TIME_WORDS]
+    units = [unit for word in words(header) if (unit := TIME_WORDS.get(word) or SINCE_WORDS.get(word))]
     joined = _time_pattern(False).fullmatch(key(header))
     return units[-1] if units else TIME_WORDS.get(joined[1] or joined[2]) if joined else None
 
 
-def _words(header: str) -> list[str]:
+def closing_time_unit(header: str) -> str | None:
+    """The unit of time at the end of a header, as in 'TINF (min)' or 'RATE (mg/h)'. NONMEM's D1 has none."""
+    parts = words(header)
+    return TIME_WORDS.get(parts[-1]) if parts and len(key(header)) > 2 else None
+
+
+def unit_subject(header: str) -> str | None:
+    """The key of what a column gives the unit of: 'time' for TIMEU or 'Unit of time', and '' for 'Unit'.
+
+    It is None if the header is not that of a column of units.
+    """
+    match = _UNIT_HEADER.fullmatch(key(header))
+    return match and (match[1] or match[2] or match[3] or "")
+
+
+def is_unit_of_amount(text: str) -> bool:
+    """Whether a cell looks like the unit of a measurement or a dose."""
+    return "/" in text or text == "%" or bool(_ANY_UNIT.fullmatch(key(text)))
+
+
+def words(header: str) -> list[str]:
+    """A header's words in lower case, without its numbers."""
     return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header).lower())
 
 

@@ -29,7 +29,7 @@ def read(source: Data, model: "str | Model | None" = None, **options: Any) -> Co
         source: the file or DataFrame.
         model: the model whose outputs the table holds. By default the outputs are the IL-7 models' CD4 and Ki67.
         options: `columns`, `sheet`, `time_unit`, `date_order`, `decimal`, `dose_time`, `injections`, `codes`,
-            `ignore`, `as_covariate`, `missing` and `drop_rows`, as in docs/data.md.
+            `ignore`, `as_covariate`, `missing`, `drop_rows`, `lloq`, `uloq` and `wide`, as in docs/data.md.
     """
     if isinstance(source, Cohort):
         if any(value is not None for value in options.values()):
@@ -39,7 +39,8 @@ def read(source: Data, model: "str | Model | None" = None, **options: Any) -> Co
     if model is not None:
         from il7jax._model.model import schema_of
 
-        schema = schema_of(_model(model))
+        chosen = _model(model)
+        schema = replace(schema_of(chosen), covariates=_columns_read_by(chosen))
     cohort = read_cohort(source, schema, **options)
     return replace(cohort, synthetic=all(patient.startswith(SYNTHETIC) for patient in cohort.patients))
 
@@ -82,12 +83,17 @@ def _model(name: "str | Model") -> "Model":
     return catalogue.model(name)
 
 
+def _columns_read_by(model: "Model") -> tuple[str, ...]:
+    from il7jax._model.model import covariates_of, regressors_of
+
+    return (*regressors_of(model), *(covariate.column for covariate in covariates_of(model)))
+
+
 def _checked_for(cohort: Cohort, model: "Model") -> Cohort:
     """Refuse missing-value codes in the covariates that the model reads, and record the model's `carry` rule."""
     from il7jax._model.covariates import find_header, refuse_codes
-    from il7jax._model.model import covariates_of, regressors_of
 
-    for column in (*regressors_of(model), *(covariate.column for covariate in covariates_of(model))):
+    for column in _columns_read_by(model):
         if header := find_header(cohort, column):
             refuse_codes(cohort, header)
     return replace(cohort, reading=cohort.reading | {"carry": model.carry})

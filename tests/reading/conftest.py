@@ -1,3 +1,5 @@
+import re
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -44,6 +46,26 @@ def refusal(read):
         return caught.value.message
 
     return refusal
+
+
+@pytest.fixture(scope="session")
+def options_in():
+    """The reader's options for a piece of a command line."""
+
+    def options_in(cure):
+        options = {}
+        words = shlex.split(re.sub(r"(--[a-z-]+)=", r"\1 ", cure))
+        for flag, value in zip(words[::2], words[1::2], strict=True):
+            name = flag[2:].replace("-", "_")
+            if name in ("column", "code"):
+                options.setdefault(f"{name}s", {}).update([value.split("=", 1)])
+            elif name in ("ignore", "as_covariate", "missing", "drop_rows"):
+                options.setdefault(name, []).append(value)
+            else:
+                options[name] = float(value) if name in ("lloq", "uloq") else value
+        return options
+
+    return options_in
 
 
 @pytest.fixture(scope="session")

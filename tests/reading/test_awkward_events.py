@@ -1,7 +1,6 @@
 """Event tables that are easy to misread, and the cures that the reader offers for them."""
 
 import re
-import shlex
 
 import numpy as np
 import pandas as pd
@@ -11,23 +10,10 @@ from il7jax._data.schema import Schema
 from il7jax._data.store import load_cohort, save_cohort
 
 CONC = Schema(outputs=("conc",))
-FLAGS = {"--column": "columns", "--code": "codes", "--ignore": "ignore", "--as-covariate": "as_covariate"}
-FLAGS |= {"--missing": "missing", "--drop-rows": "drop_rows"}
 
 
 def seen(cohort, *columns):
     return cohort.observations[list(columns or ("time", "value"))].to_numpy().tolist()
-
-
-def options_in(cure):
-    """The reader's options for a piece of a command line."""
-    options, words = {}, shlex.split(re.sub(r"(--[a-z-]+)=", r"\1 ", cure))
-    for flag, value in zip(words[::2], words[1::2], strict=True):
-        if flag in ("--column", "--code"):
-            options.setdefault(FLAGS[flag], {}).update([value.split("=", 1)])
-        else:
-            options.setdefault(FLAGS[flag], []).append(value)
-    return options
 
 
 @pytest.mark.parametrize(
@@ -47,8 +33,8 @@ def options_in(cure):
         ("ID,TIME,DV / 1,1,5 / C1,2,99", '--column id="ID"', [[1, 5], [2, 99]]),
         (
             "ID,TIME,AMT,DV,SS,II / 1,0,5,.,99,0 / 1,1,.,9,99,0 / 1,9,5,.,1,4 / 1,10,.,3,0,0",
-            '--drop-rows "`SS` == 99"',
-            [[10, 3]],
+            '--missing="SS=99"',
+            [[1, 9], [10, 3]],
         ),
         ("ID,DATE,TIME,DV / 1,2020-03-01,0,5 / 1,2020-03-02,26,4", '--column time="TIME"', [[0, 5], [26, 4]]),
         (
@@ -65,7 +51,7 @@ def options_in(cure):
         ("ID,NDAY,TIME,DV / 1,1,22:00,5 / 1,2,1:30,4", '--column date="HEADER"', [[0, 5], [3.5, 4]]),
     ],
 )
-def test_a_cure_that_is_offered_gives_the_right_reading(text, cure, expected, read, refusal):
+def test_a_cure_that_is_offered_gives_the_right_reading(text, cure, expected, read, refusal, options_in):
     assert cure in refusal(text, CONC)
     filled_in = cure.replace("CODE", "2").replace("HEADER", "LOW" if "LOW" in text else "NDAY")
     assert seen(read(text, CONC, **options_in(filled_in))) == expected

@@ -191,3 +191,36 @@ def test_a_workbook_that_unpacks_past_the_limit_is_refused_unopened(workbook, re
 def test_limits(limit, words, inputs, refusal, monkeypatch):
     monkeypatch.setattr(limits, limit, 4)
     assert f"limit of 4 {words}" in refusal(inputs / "clean.csv")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("ending", ["", "\r\n", "\n\x1a"])
+def test_short_files_keep_their_accents(encoding, ending, read):
+    for name in ("É", "µ", "ÀÉÎ", "Œuvre", "Müller", "O’Neil", "€", "½", "Þór", "Zoé"):
+        assert read(f"BMI,day,cd4,id\n21,0,200,{name}{ending}".encode(encoding)).patients == [name]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_only_accent_may_be_on_the_last_line(encoding, read):
+    text = "id,day,cd4,note\n" + "".join(f"A,{day},200,{'x' * 200}\n" for day in range(2000)) + "Zoé,0,200,\n"
+    assert read(text.encode(encoding)).patients == ["A", "Zoé"]
+
+
+def test_a_sas_file_may_be_in_utf_8(read, tmp_path):
+    frame = pd.DataFrame({"id": ["Zoé", "µ"], "day": 0.0, "cd4": 200.0})
+    pytest.importorskip("pyreadstat").write_xport(frame, str(tmp_path / "data.xpt"))
+    assert read(tmp_path / "data.xpt").patients == ["Zoé", "µ"]
+
+
+def test_xml_is_refused_by_name(refusal):
+    assert "Prism" in refusal('<?xml version="1.0"?> / <GraphPadPrismFile><Title>Day</Title></GraphPadPrismFile>')
+
+
+def test_a_row_of_data_is_not_taken_for_the_header(refusal):
+    assert "The columns are 'mouse.id', 'organ', 'naive'" in refusal("mouse.id,organ,naive / k1,TH,1200 / k1,SP,5300")
+
+
+def test_two_wide_sheets_need_a_choice(workbook, read, refusal):
+    path = workbook(Old=[["day", "m1", "m2"], [0, 200, 300]], New=[["day", "m3", "m4"], [0, 400, 500]])
+    assert "--sheet" in refusal(path, wide="cd4")
+    assert read(path, wide="cd4", sheet="New").patients == ["m3", "m4"]

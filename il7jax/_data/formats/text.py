@@ -30,7 +30,9 @@ def read_text(name: str, text: str, encoding: str, vocabulary: Vocabulary, findi
     if not header.names:
         raise InputError(f"{name} is empty: it has no header and no row of data.")
     if not header.complete and text.lstrip().startswith("<") and text.rstrip().endswith(">"):
-        raise InputError(f"{name} is XML, such as GraphPad Prism writes, or a web page. Export its table as CSV or xlsx.")
+        raise InputError(
+            f"{name} is XML, such as GraphPad Prism writes, or a web page. Export its table as CSV or xlsx."
+        )
     limits.check_limit(name, len(header.names), limits.COLUMNS, "columns")
     if separator != " ":
         limits.check_limit(name, text.count(separator), limits.CELLS, "cells")
@@ -67,8 +69,11 @@ def _find_separator(head: list[str], vocabulary: Vocabulary) -> tuple[str, Heade
     for separator in _SEPARATORS:
         # The cut keeps the whole head under the csv module's limit for one cell, whatever its quotes.
         start = io.StringIO("".join(head)[: csv.field_size_limit()])
-        found[separator] = find_header(_rows(start, separator, strict=False), vocabulary)
-        if found[separator].certain:
+        header = find_header(_rows(start, separator, strict=False), vocabulary)
+        # Spaces would find a time in 'Days after infection,m1,m2', whose real separator is left inside a name.
+        if separator != " " or header.complete or not re.search("[,;|]", "".join(header.names)):
+            found[separator] = header
+        if header.certain:
             break
     return max(found.items(), key=lambda item: item[1].score)
 
