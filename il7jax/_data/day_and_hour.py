@@ -87,13 +87,14 @@ def hours_with_days(fields: Fields, patients: np.ndarray, times: np.ndarray, uni
     if not holds_hours_of_day(fields["time"]) or np.isnan(days[~np.isnan(times)]).any():
         return None
     days_passed = since_first(days, patients)
-    if not (days_passed > 0).any() or (unit is None and _keeps_pace(patients, days, times)):
+    if not (days_passed > 0).any():
         return None
     time, day = fields["time"].header, column.header
-    if _starts_again(patients, days, times) or (days_passed > 1).any():
+    keeps_pace = unit is None and _keeps_pace(patients, days, times)
+    if not keeps_pace and (_starts_again(patients, days, times) or (days_passed > 1).any()):
         fields.findings.notes.append(f"{quoted(time)} was read as the hour of {quoted(day)}.")
         return 24 * days + times
-    if not _start_at_zero(patients, times):
+    if not (_start_at_zero(patients, times) or (keeps_pace and _agree(times, days))):
         fields.findings.problems.append(
             f"{fields.table.name}: {quoted(time)} may be the whole time, or the hour of the day in {quoted(day)}. "
             f"For the first, use {column_option('time', time)}. "
@@ -114,8 +115,11 @@ def _start_at_zero(patients: np.ndarray, times: np.ndarray) -> bool:
 
 
 def _keeps_pace(patients: np.ndarray, days: np.ndarray, times: np.ndarray) -> bool:
-    """Whether the times follow the days, if they are taken as days, weeks, months or years."""
-    passed = since_first(times, patients)
-    days_passed = since_first(days, patients)
+    """Whether as much time passes by the times as by the days."""
+    return _agree(since_first(times, patients), since_first(days, patients))
+
+
+def _agree(times: np.ndarray, days: np.ndarray) -> bool:
+    """Whether the times are the days to within one unit, in one of the units from a day to a year."""
     lengths = [DAYS_IN[unit] for unit in ("day", "week", "month", "year")]
-    return any(np.nanmax(abs(passed * length - days_passed)) <= length for length in lengths)
+    return any(np.nanmax(abs(times * length - days)) <= length for length in lengths)

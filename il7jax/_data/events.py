@@ -75,7 +75,7 @@ def refuse_switched_compartments(fields: Fields, dosed: np.ndarray) -> None:
         column = fields["cmt"]
         fields.refuse(
             column,
-            (column.map(fields.number, float) < 0) & ~dosed,
+            column.map(lambda cell: is_set(cell) and as_text(cell).startswith(("-", "−")), bool) & ~dosed,
             "switches a compartment off, which is not supported. Give the amounts as totals since the dose, and "
             f'remove these rows. If the sign means something else, use --as-covariate "{column.header}".',
         )

@@ -51,7 +51,7 @@ def _flagged(fields: Fields, kinds: Kinds, rows: np.ndarray, side: Side) -> np.n
     # A column of comments, or of the results as text, marks by its words and signs alone.
     numbers = column.map(fields.number, float)
     worded = any(map(is_named, column.cells))
-    of_results = worded and not set(numbers[~np.isnan(numbers)]) <= {0, 1}
+    of_results = worded and set(numbers[~np.isnan(numbers)]) != {0, 1}
     known = column.map(lambda cell: is_named(cell) or (is_yes(cell) and not of_results), bool)
     flagged = known if worded else column.map(is_set, bool)
     cure = f'If this column means something else, use --as-covariate "{column.header}".'

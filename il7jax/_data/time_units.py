@@ -134,17 +134,22 @@ def _column_of_units(fields: Fields, role: str) -> Column | None:
     """
     covariates = list(fields.layout.covariates.values())
     for column in fields.unexplained:
-        if len(column.cells) > len(TIME_WORDS) or not any(map(_unit_in_cell, column.cells)):
+        if len(column.cells) > len(TIME_WORDS):
             continue
+        filled = [cell for cell in column.cells if not is_missing(cell)]
+        known = [cell for cell in filled if _unit_in_cell(cell)]
         subject = unit_subject(column.header)
-        before = fields.table.columns[fields.table.columns.index(column) - 1]
-        only_units = all(is_missing(cell) or _unit_in_cell(cell) for cell in column.cells)
-        spelt_out = any(len(as_text(cell)) > 2 and _unit_in_cell(cell) for cell in column.cells)
-        if subject in (key(fields[role].header), *_SUBJECTS[role]):
+        # One unit that we do not know, such as the second, matters only to a model that has a unit of its own.
+        matters = known or len(filled) > 1 or (filled and fields.schema.time_unit)
+        if matters and subject in (key(fields[role].header), *_SUBJECTS[role]):
             return column
-        if only_units and before is fields[role] and (subject == "" or (subject is None and spelt_out)):
+        if not known or known != filled:
+            continue
+        before = fields.table.columns[fields.table.columns.index(column) - 1]
+        spelt_out = any(len(as_text(cell)) > 2 for cell in known)
+        if before is fields[role] and (subject == "" or (subject is None and spelt_out)):
             return column
         owned = before in covariates and any(word in key(before.header) for word in ("age", "dur"))
-        if only_units and role == "time" and subject == "" and not owned:
+        if role == "time" and subject == "" and not owned:
             return column
     return None

@@ -22,7 +22,6 @@ INFUSED = "ID,TIME,AMT,DV,{} / 1,0,100,.,2 / 1,1,.,5,."
         ("Below LOD", "no", "yes"),
         ("<LOQ", "N", "Y"),
         ("BLQ_FLAG", "", 1),
-        ("mark", 0, 1),
         ("operator", "=", "<"),
         ("comment", "haemolysed", "BLQ"),
     ],
@@ -46,6 +45,13 @@ def test_a_flag_of_censoring_is_refused_until_it_has_its_role(header, no, yes, r
             '--column alq="Above ULOQ" --uloq NUMBER',
             [[0.5, -1], [0.2, 0]],
         ),
+        (
+            FLAGGED.format("x9", no=1, yes=0).replace("2.6", "0.5"),
+            "--lloq NUMBER",
+            [[5.2, 0], [0.5, 1], [6.1, 0], [0.5, 1]],
+        ),
+        ("ID,TIME,DV,Detected / 1,1,5,1 / 1,2,3,1 / 1,3,0,0", "--lloq NUMBER", [[5, 0], [3, 0], [0.5, 1]]),
+        ("ID,TIME,DV,CMT / 1,4,12,urine / 1,4,.,-urine", '--as-covariate "CMT"', [[12, 0]]),
         ("ID,TIME,DV,LLOQ / 1,1,5,1 / 1,2,0,1", '--column lloq="LLOQ"', [[5, 0], [1, 1]]),
         ("ID,TIME,DV,LOD (ng/mL) / 1,1,5,1 / 1,2,1,1", '--column lloq="LOD (ng/mL)"', [[5, 0], [1, 1]]),
         (

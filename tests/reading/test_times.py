@@ -99,6 +99,7 @@ def test_a_column_may_hold_the_unit_of_time(header, read):
 
 def test_an_unknown_unit_of_time_is_refused(refusal):
     assert "'sec' is not a unit of time" in refusal("id,time,timeu,cd4 / 1,48,h,200 / 1,1,sec,300")
+    assert "'sec' is not a unit of time" in refusal("id,time,timeu,cd4 / 1,1,sec,300")
 
 
 @pytest.mark.parametrize(

@@ -74,6 +74,7 @@ def test_a_frame_may_have_numbers_for_headers(read):
     ("text", "cure", "count"),
     [
         ("day,Ann,Bob / 0,9,8", '--wide "vl"', 2),
+        ("day,diet,m1,m2 / 0,chow,9,8", '--as-covariate "diet"', 2),
         ("day,CD4,CD8 / 0,9,8", '--wide "vl"', 2),
         ("day,m1,m2,Mean / 0,9,7,8", '--ignore "Mean"', 2),
         ("id,Baseline,Day 3,Day 7 / A,9,8,7", '--as-covariate "Baseline"', 2),

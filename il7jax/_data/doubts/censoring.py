@@ -30,7 +30,6 @@ _MOST_FLAGS = 4
 
 def refuse_hidden_censoring(fields: Fields, samples: Records) -> None:
     """Refuse a flag of censoring or a limit that would be passed over."""
-    samples = take(samples, np.lexsort((samples["time"], samples["patient"])))
     kinds = read_kinds(fields)
     open_rows = kinds.observed.copy()
     if fields.layout.events and "dose" in fields:
@@ -43,6 +42,10 @@ def refuse_hidden_censoring(fields: Fields, samples: Records) -> None:
             continue
         if evidence := _as_flag(fields, column, open_rows, measured):
             doubt(fields, column, evidence, _cure_for_flag(fields, column))
+        elif extreme := _marked_extreme(column, measured):
+            option = "lloq" if extreme == "lowest" else "uloq"
+            cure = f"If it stands for values beyond a limit, give that limit with --{option} NUMBER."
+            doubt(fields, column, f"singles out the rows that hold the {extreme} value", cure)
         elif len(fields.value_roles) == 1:
             _check_limits(fields, column, samples)
 
@@ -59,11 +62,7 @@ def _as_flag(fields: Fields, column: Column, open_rows: np.ndarray, measured: Re
     binary = (np.isnan(numbers) | np.isin(numbers, (0, 1))).all()
     limit_as_flag = _LIMIT.fullmatch(name) and binary and not flagged[open_rows].all()
     named = _FLAG.search(name) or limit_as_flag or (_CENSORED.search(name) and not _is_status(flagged, measured))
-    if named and flagged[open_rows].any():
-        return "seems to mark censored values"
-    if _marks_an_extreme(column, measured, least=1 if _DETECTED.search(name) else 2):
-        return "singles out the rows that hold the lowest or the highest value, so that value may be a limit"
-    return None
+    return "seems to mark censored values" if named and flagged[open_rows].any() else None
 
 
 def _has_marks(fields: Fields, column: Column, open_rows: np.ndarray) -> bool:
@@ -90,25 +89,28 @@ def _is_status(flagged: np.ndarray, measured: Records) -> bool:
     return varied and not changes_within_a_patient(measured["patient"], on)
 
 
-def _marks_an_extreme(column: Column, measured: Records, least: int) -> bool:
-    """Whether one of its cells stands on `least` rows or more, and these are the very rows at an output's extreme."""
+def _marked_extreme(column: Column, measured: Records) -> str | None:
+    """Whether one of its cells stands on the very rows with an output's "lowest" value, or with its "highest"."""
+    if len(column.cells) > _MOST_FLAGS:
+        return None
     cells = levels(column, measured["row"])
     if not changes_within_a_patient(measured["patient"], cells):
-        return False
+        return None
+    least = 1 if _DETECTED.search(key(column.header)) else 2
     first = earliest(measured["patient"], measured["time"], measured["patient"].max() + 1)
     later = measured["time"] > first[measured["patient"]]
     for output in np.unique(measured["output"]):
         own = measured["output"] == output
         values = measured["value"][own]
-        for extreme in (values == values.min(), values == values.max()):
+        for name, extreme in (("lowest", values == values.min()), ("highest", values == values.max())):
             marks = np.unique(cells[own][extreme])
             # A value that everyone starts from is a baseline, and one among few others is a score or a count.
             distinct = len(np.unique(values[~extreme]))
             continuous = distinct > 10 or (distinct > 1 and distinct == (~extreme).sum())
             singled_out = len(marks) == 1 and marks[0] not in cells[own][~extreme] and extreme.sum() >= least
             if singled_out and continuous and later[own][extreme].any():
-                return True
-    return False
+                return name
+    return None
 
 
 def _cure_for_flag(fields: Fields, column: Column) -> str:
@@ -120,7 +122,7 @@ def _cure_for_flag(fields: Fields, column: Column) -> str:
     if above or sides - {0} == {-1}:
         return f"If it marks the values above a limit, use {column_option('alq', header)} --uloq NUMBER."
     return (
-        f"If it marks the values below a limit, use {column_option('blq', header)} --lloq NUMBER. "
+        f"If 1, yes or a word in it marks the values below a limit, use {column_option('blq', header)} --lloq NUMBER. "
         f"If their own cells hold the limit, use {column_option('cens', header)}."
     )
 

@@ -11,7 +11,7 @@ from il7jax._data.numerals import is_missing, is_set
 from il7jax._data.records import Records, repeats, take
 from il7jax._data.table import Column, as_text
 from il7jax._data.units import TIME_WORDS
-from il7jax._data.vocabulary import bare_key, unit_subject
+from il7jax._data.vocabulary import bare_key
 
 _UNIT = rf"(in)?({'|'.join(TIME_WORDS)})?"
 _GIVING = r"(inf|infu|infus|infusion|perfusion|perf|iv|dose|dosing|admin|administration|injection|ex)"
@@ -37,8 +37,6 @@ def refuse_hidden_dosing(fields: Fields, doses: Records) -> None:
     all_single = not (repeats(doses, "patient").any() or doses["steady"].any())
     for column in fields.unexplained:
         name = bare_key(column.header)
-        if unit_subject(column.header) is not None and not _DURATION.fullmatch(name):
-            continue
         if _is_duration(fields, column, boluses, doses["row"]):
             cure = f"If it does, use {column_option('tinf', column.header)}."
             doubt(fields, column, "seems to hold the durations of doses that were read as instant", cure)

@@ -3,7 +3,8 @@
 import re
 from dataclasses import replace
 
-from il7jax._data.findings import Findings, counted, quoted, some
+from il7jax._data.findings import Findings, quoted, some
+from il7jax._data.layout import column_option
 from il7jax._data.marks import side_named, without_sign
 from il7jax._data.numerals import is_missing, readings, without_percent
 from il7jax._data.table import Column, Table
@@ -23,14 +24,20 @@ def stack_animals(table: Table, vocabulary: Vocabulary, findings: Findings) -> T
         return None
     shared = {"time", "date", "dose", "injection", "cycle", "lloq", "uloq"}
     animals = [c for c in free_columns(table, vocabulary) if not vocabulary.roles_in([c.label]) & shared]
-    if not animals or not all(map(_holds_values, animals)):
+    texts = [column for column in animals if not _holds_values(column)]
+    if len(animals) - len(texts) < (1 if vocabulary.options.wide else 2):
         return None
-    if vocabulary.options.wide is None and len(animals) < 2:
-        return None
+    if texts:
+        header = texts[0].header
+        raise InputError(
+            f"{_no_ids(table)} If the table is wide, with a column for each animal, keep {quoted(header)} apart with "
+            f'--as-covariate "{header}".'
+        )
     _check_headers(table, animals, vocabulary)
     output = output_held(table, vocabulary, "animal")
-    findings.notes.append(f"{table.name} is a wide table, with a column of {output} for {counted(len(animals), 'id')}.")
-    return stack(table, ("id", [column.header for column in animals]), {output: animals})
+    ids = [column.header for column in animals]
+    findings.notes.append(f"{table.name} is a wide table, with a column of {output} for each of {some(ids, most=20)}.")
+    return stack(table, ("id", ids), {output: animals})
 
 
 def _with_time_named(table: Table, vocabulary: Vocabulary) -> Table:
@@ -65,7 +72,13 @@ def _check_headers(table: Table, animals: list[Column], vocabulary: Vocabulary) 
     doubtful = [h for h in headers if not re.search(r"\d", bare_key(h)) or _MEASUREMENT.fullmatch(bare_key(h))]
     if doubtful and vocabulary.options.wide is None:
         raise InputError(
-            f"{table.name} has no column for id. The columns are {some([c.header for c in table.columns], most=20)}. "
-            f'Name it with --column id="HEADER". If the table is wide, and {quoted(doubtful[0])} is one animal, '
+            f"{_no_ids(table)} If the table is wide, and {quoted(doubtful[0])} is one animal, "
             f'use --wide "{vocabulary.schema.outputs[0]}".'
         )
+
+
+def _no_ids(table: Table) -> str:
+    headers = some([column.header for column in table.columns], most=20)
+    return (
+        f"{table.name} has no column for id. The columns are {headers}. Name it with {column_option('id', 'HEADER')}."
+    )

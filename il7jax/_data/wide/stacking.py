@@ -1,6 +1,6 @@
 """Putting the columns of a wide table one under another."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -30,7 +30,9 @@ def output_held(table: Table, vocabulary: Vocabulary, each: str) -> str:
     return vocabulary.options.wide or outputs[0]
 
 
-def stack(table: Table, label: tuple[str, Sequence[Cell]] | None, groups: dict[str, Sequence[Column | None]]) -> Table:
+def stack(
+    table: Table, label: tuple[str, Sequence[Cell]] | None, groups: Mapping[str, Sequence[Column | None]]
+) -> Table:
     """A table in which each row has become several, one for each place in the groups.
 
     Args:
