@@ -65,6 +65,11 @@ def test_several_things_at_each_visit(wide, read):
     assert cohort.covariates["wt"].tolist() == [70, 71]
 
 
+@pytest.mark.parametrize("separator", ["\t", ";", "|"])
+def test_the_spaces_in_a_visits_header_are_no_separator(separator, read):
+    assert seen(read("id,day 0,day 7 / A,9,4".replace(",", separator), VL)) == [["A", 0, 9], ["A", 7, 4]]
+
+
 def test_a_frame_may_have_numbers_for_headers(read):
     frame = pd.DataFrame({0: [9.0], 7: [4.0]}, index=pd.Index(["A"], name="id"))
     assert seen(read(frame, VL)) == [["A", 0, 9], ["A", 7, 4]]

@@ -70,12 +70,18 @@ def _find_separator(head: list[str], vocabulary: Vocabulary) -> tuple[str, Heade
         # The cut keeps the whole head under the csv module's limit for one cell, whatever its quotes.
         start = io.StringIO("".join(head)[: csv.field_size_limit()])
         header = find_header(_rows(start, separator, strict=False), vocabulary)
-        # Spaces would find a time in 'Days after infection,m1,m2', whose real separator is left inside a name.
-        if separator != " " or header.complete or not re.search("[,;|]", "".join(header.names)):
+        if separator != " " or not _splits_names(head, header, vocabulary):
             found[separator] = header
         if header.certain:
             break
     return max(found.items(), key=lambda item: item[1].score)
+
+
+def _splits_names(head: list[str], header: Header, vocabulary: Vocabulary) -> bool:
+    """Whether spaces found a time only by splitting a name, as they do in 'id,day 0,day 7'."""
+    if header.complete or "time" not in vocabulary.roles_in(header.names):
+        return False
+    return any(separator in head[header.line - 1] for separator in _SEPARATORS if separator != " ")
 
 
 def _without_comments(
