@@ -80,6 +80,8 @@ def test_a_frame_may_have_numbers_for_headers(read):
     [
         ("day,Ann,Bob / 0,9,8", '--wide "vl"', 2),
         ("day,diet,m1,m2 / 0,chow,9,8", '--as-covariate "diet"', 2),
+        ("id,Day 3,Day 7*,Day 9 again / A,9,8,7", '--as-covariate "Day 9 again"', 2),
+        ("id,vl_d3,vl_d7,vl_last / A,9,8,7", '--as-covariate "vl_last"', 2),
         ("day,CD4,CD8 / 0,9,8", '--wide "vl"', 2),
         ("day,m1,m2,Mean / 0,9,7,8", '--ignore "Mean"', 2),
         ("id,Baseline,Day 3,Day 7 / A,9,8,7", '--as-covariate "Baseline"', 2),

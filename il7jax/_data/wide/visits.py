@@ -49,7 +49,7 @@ def stack_visits(table: Table, vocabulary: Vocabulary, findings: Findings) -> Ta
     rest = [column for column in table.columns if column not in stacked]
     if not visits or not _hold_the_values(visits, rest, vocabulary):
         return None
-    _refuse_untimed(table, [column for column in free_columns(table, vocabulary) if column in rest], visits)
+    _refuse_strays(table, [column for column in free_columns(table, vocabulary) if column in rest], visits, vocabulary)
     if all(isinstance(visit.when, str) for visit in visits):
         return _stacked(table, "date", visits, vocabulary, findings)
     unit = _common_unit(table, visits, vocabulary)
@@ -117,7 +117,7 @@ def _parse(column: Column, forms: list[re.Pattern[str]], vocabulary: Vocabulary)
         before, number = decimal[1], f"{decimal[2]}.{number}"
     stem = f"{(column.header[: len(name)] + before).rstrip(' _.(')} {match['after'].lstrip(' _.)')}".strip()
     when = float(number.replace("−", "-").replace(",", "."))
-    return _Visit(column, stem, when, _UNITS.get(match["unit"].lower()))
+    return _Visit(column, stem if key(stem) else "", when, _UNITS.get(match["unit"].lower()))
 
 
 def _is_called_visit(visit: _Visit) -> bool:
@@ -130,15 +130,19 @@ def _repeated(visits: list[_Visit], vocabulary: Vocabulary) -> list[_Visit]:
     return [v for v in visits if stems.count(key(v.stem)) > 1 or not v.stem or vocabulary.roles_in([v.stem])]
 
 
-def _refuse_untimed(table: Table, rest: list[Column], visits: list[_Visit]) -> None:
-    """Refuse a column such as 'Baseline', which is a visit too, and would silently become a covariate."""
+def _refuse_strays(table: Table, rest: list[Column], visits: list[_Visit], vocabulary: Vocabulary) -> None:
+    """Refuse a column such as 'Baseline', 'cd4_last' or 'Day 7 again': a visit that would become a covariate."""
     stems = {key(visit.stem) for visit in visits}
+    of_values = tuple(stem for stem in stems if vocabulary.roles_in([stem]) & {"dv", *vocabulary.outputs})
     for column in rest:
-        named = _UNTIMED_VISITS & set(words(column.header))
-        if any(key(column.header).replace(word, "", 1) in stems for word in named):
+        name = key(column.header)
+        untimed = any(name.replace(word, "", 1) in stems for word in _UNTIMED_VISITS & set(words(column.header)))
+        timed = _FORMS[0].fullmatch(column.header[:200])
+        unlike = "" in stems and timed is not None and not timed["before"]
+        if untimed or unlike or (key(re.split("[ _.]", column.header)[0]) in of_values):
             raise InputError(
-                f"{table.name} is a wide table, with a column for each visit, but {quoted(column.header)} names no "
-                f'time. Write it like {quoted(visits[0].column.header)}, or use --as-covariate "{column.header}".'
+                f"{table.name} is a wide table, with a column for each visit, and {quoted(column.header)} may be one "
+                f'too. Write it like {quoted(visits[0].column.header)}, or use --as-covariate "{column.header}".'
             )
 
 
