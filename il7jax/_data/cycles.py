@@ -1,5 +1,8 @@
 """Which cycle a dose belongs to."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -14,3 +17,8 @@ def number_cycles(ids: pd.Series, times: pd.Series) -> np.ndarray:
     """
     opens = ~(times.groupby(ids, sort=False).diff() <= CYCLE_GAP + 1e-6)
     return opens.groupby(ids, sort=False).cumsum().to_numpy(np.int64)
+
+
+def has_cycle_column(reading: Mapping[str, Any]) -> bool:
+    """Whether the table that was read in this way gave the cycles itself."""
+    return any("cycle" in table.get("columns", {}) for table in (reading, reading.get("injections", {})))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from il7jax._data.columns import DOSE_COLUMNS, OWN
-from il7jax._data.cycles import number_cycles
+from il7jax._data.cycles import has_cycle_column, number_cycles
 from il7jax._data.table import as_text
 
 
@@ -28,12 +28,20 @@ def as_frame(cohort: Tables) -> pd.DataFrame:
     return visit_table(cohort, cohort.reading.get("units", {}).get("time") or "time")
 
 
+def _needs_cycles(cohort: Tables) -> bool:
+    """Whether the cycles would not follow from the times alone. They never do if the times have no unit."""
+    doses, has_unit = cohort.doses, cohort.reading.get("units", {}).get("time")
+    differ = (doses["cycle"] != number_cycles(doses["id"], doses["time"])).any()
+    return bool(differ or (has_cycle_column(cohort.reading) and not has_unit))
+
+
 def _event_table(cohort: Tables) -> pd.DataFrame:
     seen, doses = cohort.observations, cohort.doses
     # Sorted by these turns, a sample comes after the doses that it follows and before the rest.
     turns = 2 * seen["turn"] if "turn" in seen else 2 * seen["after_dose"]
     samples = seen.assign(EVID=0, turn=turns).drop(columns="after_dose")
     given = _dose_rows(doses.assign(turn=2 * doses.get("turn", 0) + 1))
+    given = given if _needs_cycles(cohort) else given.drop(columns="cycle")
     table = pd.concat([samples, given]).merge(cohort.covariates, "outer", ["id", "time"], suffixes=("", "_covariate"))
     table = table.sort_values(["id", "time", "turn"], kind="stable", ignore_index=True).drop(columns="turn")
     for name in [name for name in doses.columns if name.startswith(OWN)]:
@@ -51,8 +59,6 @@ def _event_table(cohort: Tables) -> pd.DataFrame:
 def _dose_rows(doses: pd.DataFrame) -> pd.DataFrame:
     """The doses in NONMEM's terms."""
     rows = doses.assign(EVID=1).rename(columns={"steady": "SS", "interval": "II"})
-    if (doses["cycle"] == number_cycles(doses["id"], doses["time"])).all():
-        rows = rows.drop(columns="cycle")
     if "reset" in rows:
         dosed = (doses["amount"] > 0) | (doses.get("steady", 0) > 0)
         rows["EVID"] = np.where(rows.pop("reset"), np.where(dosed, 4, 3), 1)
@@ -97,7 +103,7 @@ def visit_table(cohort: Tables, time_header: str = "time") -> pd.DataFrame:
     extras = {
         "rate": doses["rate"].any(),
         "compartment": doses["compartment"].any(),
-        "cycle": (doses["cycle"] != number_cycles(doses["id"], doses["time"])).any(),
+        "cycle": _needs_cycles(cohort),
     }
     given = doses.assign(replicate=doses.groupby(["id", "time"]).cumcount())
     given = given[[*keys, "amount", *(name for name, shown in extras.items() if shown)]]

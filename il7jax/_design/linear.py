@@ -50,7 +50,7 @@ def slopes_at(plan: Plan, design: Design, x: Vector, full: bool) -> Slopes:
     packed = problem.packed.with_design(design, lanes=1)
     found = predict(packed, np.repeat(xs, len(zs), 0), z, _LEVEL)
     if np.isnan(found.true[:, 0]).any():
-        raise InputError(f"The typical patient has no solution: {why_unsolved(packed.spec)}. Check the values.")
+        raise InputError(f"The typical patient has no solution: {why_unsolved(packed.spec)}.")
     means = per_sample(packed, lambda family, true: family.transform(true), found.true).reshape(-1, len(xs), len(zs))
     variances = found.details[:, :: len(zs)] ** 2
     with np.errstate(all="ignore"):

@@ -1,6 +1,7 @@
 """Whether a model reads the cycles of its doses, which are counted in days."""
 
 from il7jax._data.cohort import Cohort
+from il7jax._data.cycles import has_cycle_column
 from il7jax._errors import InputError
 from il7jax._model.covariates import follows_doses
 from il7jax._model.system import System
@@ -22,15 +23,10 @@ def _equations_read_cycles(system: System) -> bool:
     return any(name in ("rank", "cycle") and id(variable) in used for name, variable in inputs)
 
 
-def has_cycle_column(cohort: Cohort) -> bool:
-    tables = (cohort.reading, cohort.reading.get("injections", {}))
-    return any("cycle" in table.get("columns", {}) for table in tables)
-
-
 def refuse_guessed_cycles(model: str, cohort: Cohort) -> None:
     """Refuse a table whose cycles were counted from times that have no unit."""
     has_no_unit = "units" in cohort.reading and cohort.reading["units"]["time"] is None
-    if has_no_unit and not has_cycle_column(cohort) and cohort.doses["id"].duplicated().any():
+    if has_no_unit and not has_cycle_column(cohort.reading) and cohort.doses["id"].duplicated().any():
         raise InputError(
             f"Model '{model}' needs the cycle of each dose. A gap of over 28 days opens a cycle, but these times have "
             "no unit. Give --time-unit when the table is read, name the unit in the header, or add a column `cycle`."

@@ -104,7 +104,10 @@ def _explained(error: Exception) -> str:
 
 
 def _line(error: Exception) -> str:
-    libraries = (*(str(Path(module.__file__).parent) for module in (jax, np, pd)), str(Path(__file__).parents[1]))
+    libraries = (
+        *(str(Path(file).parent) for file in (jax.__file__, np.__file__, pd.__file__)),
+        str(Path(__file__).parents[1]),
+    )
     libraries += (contextlib.__file__,)
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(libraries)]
     return f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from il7jax._data.cohort import Cohort
+from il7jax._data.cycles import has_cycle_column
 from il7jax._errors import InputError, whole_number
 from il7jax._fit.data import SYNTHETIC, Data, read
 from il7jax._fit.parameters import Parameters, Params, resolve
 from il7jax._il7 import trials
 from il7jax._il7.schema import is_for_il7
 from il7jax._model.covariates import FROM_DOSES
-from il7jax._model.cycles import has_cycle_column
 from il7jax._model.model import Model, schema_of
 from il7jax._model.system import System
 from il7jax._simulate.censoring import censor_like
@@ -101,6 +101,6 @@ def on_design(sampler: PatientSampler, design: Cohort) -> tuple[Cohort, int]:
     )
     after, doses, covariates = (t.assign(id=prefix + t["id"]) for t in (cut.observations, cut.doses, cut.covariates))
     reading = {name: value for name, value in design.reading.items() if name in ("outputs", "units", "missing")}
-    if has_cycle_column(design):
+    if has_cycle_column(design.reading):
         reading["columns"] = {"cycle": "cycle"}
     return Cohort(after, doses, covariates, reading, tuple(warnings)), redrawn

@@ -154,7 +154,9 @@ def _with_step(
     """Add one step. If it is not `smooth`, it is one of the shortest, across a jump, and straight lines serve."""
     finite = jnp.isfinite(curves)
     fine = jnp.where(smooth, _QUARTIC, _POLYLINE) @ curves
-    fine = jnp.where((curves >= 0).all(0), jnp.maximum(fine, 0.0), fine)  # a quartic may dip under a curve that leaves 0
+    fine = jnp.where(
+        (curves >= 0).all(0), jnp.maximum(fine, 0.0), fine
+    )  # a quartic may dip under a curve that leaves 0
     highest = jnp.where(finite.all(0), fine.max(0), jnp.nanmax(curves, 0))
     lowest = jnp.where(finite.all(0), fine.min(0), jnp.nanmin(curves, 0))
     # A single infinite value has no area.

@@ -204,7 +204,9 @@ def test_focei_is_refused_for_counts(counts_fit):
 
 def graded(levels):
     shift = Parameter("shift", 0.0, fixed=True, **PLAIN)
-    return Model("graded", parameters=[shift], outputs=[Output("y", lambda y, p: p.shift, error="ordinal", levels=levels)])
+    return Model(
+        "graded", parameters=[shift], outputs=[Output("y", lambda y, p: p.shift, error="ordinal", levels=levels)]
+    )
 
 
 def test_a_level_that_nobody_has_is_refused_in_a_fit_and_its_cuts_cannot_cross():
@@ -226,6 +228,8 @@ def test_the_studies_need_no_random_effect():
     resampled = il7jax.bootstrap(fit, replicates=200, progress=False)
     assert resampled.table.loc["rate", "sd"] == pytest.approx(means.std(ddof=0) / 30**0.5, rel=0.2)
     others = table["id"].map((means.sum() - means) / 29)
-    assert il7jax.crossval(fit, progress=False).cv == pytest.approx(-stats.poisson.logpmf(table["y"], others).sum() / 30, 1e-4)
+    assert il7jax.crossval(fit, progress=False).cv == pytest.approx(
+        -stats.poisson.logpmf(table["y"], others).sum() / 30, 1e-4
+    )
     recovered = il7jax.recover(table, model, params={"rate": 3, "trend": 0}, replicates=20, progress=False)
     assert not recovered.failed and recovered.table["mean"].iloc[0] == pytest.approx(3, abs=0.25)
