@@ -18,8 +18,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import chlo, stablehlo
 from jax.extend.mlir.dialects import func as func_dialect
-from jax.extend.mlir.dialects import stablehlo
 
 func: Any = func_dialect  # its type stubs leave out the constructors that it has
 Operation = Any
@@ -29,11 +29,14 @@ Run = tuple[Operation, ...]
 _NAMES = """
     abs acos acosh add and asin asinh atan atan2 atanh bitcast_convert broadcast_in_dim case cbrt ceil clamp compare
     concatenate constant convert cosh cosine digamma divide dot_general dynamic_slice dynamic_update_slice erf erf_inv
-    erfc exponential exponential_minus_one floor gather if iota is_finite lgamma log log_plus_one logistic maximum
-    minimum multiply negate not or pad polygamma power reduce remainder reshape return reverse round_nearest_afz
-    round_nearest_even rsqrt select sign sine sinh slice sqrt square subtract tan tanh transpose while xor
+    erfc exp2 exponential exponential_minus_one floor fma gather if iota is_finite lgamma log log2 log_plus_one logistic
+    maximum minimum multiply negate not or pad polygamma power reduce remainder reshape return reverse round_nearest_afz
+    round_nearest_even rsqrt select shift_left shift_right_arithmetic shift_right_logical sign sine sinh slice sqrt
+    square subtract tan tanh transpose while xor
 """
 _PLAIN = frozenset(_NAMES.split())
+_WRITTEN_OUT = {"cpu_lgamma_ffi": chlo.lgamma, "cpu_digamma_ffi": chlo.digamma}
+"""The library calls that JAX 0.12 makes for functions which XLA can also compute as plain arithmetic."""
 _MOST_IN_A_LOOP, _MOST_IN_A_PIECE = 3000, 800  # operations
 _MOST_IN_A_PRODUCT = 2048  # entries of a matrix product's factor; a library multiplies larger ones faster
 _ATTRIBUTES = "mhlo.frontend_attributes"
@@ -43,6 +46,7 @@ _MARKS = {"xla_cpu_small_call": "true", "inlineable": "false"}
 def compile_with_whole_loops(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
     """Compile, with the outermost loops and pieces of loops marked. If XLA refuses that, the marks are taken off."""
     module: Any = lowered.compiler_ir()
+    _write_out_library_calls(module)
     program = _Program(module)
     runs = dict.fromkeys(run for loop in program.loops_of("main") for run in program.runs_in(loop))
     with module.context:
@@ -54,6 +58,21 @@ def compile_with_whole_loops(lowered: jax.stages.Lowered, options: dict[str, Any
             if call is not None:
                 del call.attributes[_ATTRIBUTES]
         return lowered.compile(options)
+
+
+def _write_out_library_calls(module: ir.Module) -> None:
+    calls: list[Operation] = []
+
+    def note(operation: Operation) -> ir.WalkResult:
+        if operation.name == "stablehlo.custom_call" and operation.opview.call_target_name.value in _WRITTEN_OUT:
+            calls.append(operation.opview)
+        return ir.WalkResult.ADVANCE
+
+    module.operation.walk(note)
+    for call in calls:
+        with module.context, call.location, ir.InsertionPoint(call):
+            call.result.replace_all_uses_with(_WRITTEN_OUT[call.call_target_name.value](*call.operands))
+        call.erase()
 
 
 class _Program:

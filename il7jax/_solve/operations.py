@@ -11,7 +11,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 Fact = TypeVar("Fact")
 _CALLS = {
     "jit": "jaxpr",
-    "checkpoint": "jaxpr",
+    "remat2": "jaxpr",  # jax.checkpoint
     "closed_call": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",

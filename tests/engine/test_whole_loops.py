@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.scipy import special
 
 from il7jax._runtime import whole_loops
 from il7jax._runtime.whole_loops import compile_with_whole_loops
@@ -22,6 +23,13 @@ def short_loop(y, count):
 
 def long_loop(y, count):
     return lax.fori_loop(0, count, lambda _, carry: (stirred(carry[0], 500) * 1e-3 + carry[1], y), (y, y))[0]
+
+
+def loop_of_special_functions(y, count):
+    def step(_, y):
+        return jnp.log2(2 + y) + special.log_ndtr(y) + special.gammaln(1.5 + y) + special.digamma(1.5 + y) / jnp.exp2(y)
+
+    return lax.fori_loop(0, count, step, y)
 
 
 def loop_that_sorts(y, count):
@@ -48,6 +56,7 @@ def long_loop_that_branches(y, count):
         (short_loop, 1, 1),
         (long_loop, 4, 10),
         (long_loop_that_branches, 4, 10),
+        (loop_of_special_functions, 1, 1),
         (loop_that_sorts, 1, 1),
         (loop_with_an_idle_operand, 1, 1),
     ],
@@ -63,11 +72,11 @@ def test_marked_loops_are_kept_whole_by_xla_and_give_the_same_values(function, f
 
 @pytest.mark.usefixtures("float64")
 def test_a_marked_loop_that_xla_refuses_is_compiled_in_the_usual_way(monkeypatch):
-    def scattering(y, count):
-        return lax.fori_loop(0, count, lambda _, y: y.at[(7 * y).astype(int) % 512].add(1.0), y)
+    def calling_a_library(y, count):
+        return lax.fori_loop(0, count, lambda _, y: jnp.fft.fft(y).real / 100, y)
 
     monkeypatch.setattr(whole_loops, "_is_plain", lambda operation: True)
     y = np.linspace(0, 1, 512)
-    compiled = compile_with_whole_loops(jax.jit(lambda y, count: scattering(y, count)).lower(y, 3), {})
+    compiled = compile_with_whole_loops(jax.jit(lambda y, count: calling_a_library(y, count)).lower(y, 3), {})
     assert "to_apply=%whole_loop" not in compiled.as_text()
-    np.testing.assert_allclose(compiled(y, 3), scattering(jnp.asarray(y), 3))
+    np.testing.assert_allclose(compiled(y, 3), calling_a_library(jnp.asarray(y), 3))
