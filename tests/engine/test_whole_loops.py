@@ -72,11 +72,18 @@ def test_marked_loops_are_kept_whole_by_xla_and_give_the_same_values(function, f
 
 @pytest.mark.usefixtures("float64")
 def test_a_marked_loop_that_xla_refuses_is_compiled_in_the_usual_way(monkeypatch):
-    def calling_a_library(y, count):
-        return lax.fori_loop(0, count, lambda _, y: jnp.fft.fft(y).real / 100, y)
+    """XLA refuses a marked scatter in JAX 0.10, and later versions take it. So here it refuses any first attempt."""
 
+    def scattering(y, count):
+        return lax.fori_loop(0, count, lambda _, y: y.at[(7 * y).astype(int) % 512].add(1.0), y)
+
+    def refusing_once(lowered, options):
+        monkeypatch.setattr(jax.stages.Lowered, "compile", usual)
+        raise jax.errors.JaxRuntimeError("refused")
+
+    usual, y = jax.stages.Lowered.compile, np.linspace(0, 1, 512)
     monkeypatch.setattr(whole_loops, "_is_plain", lambda operation: True)
-    y = np.linspace(0, 1, 512)
-    compiled = compile_with_whole_loops(jax.jit(lambda y, count: calling_a_library(y, count)).lower(y, 3), {})
+    monkeypatch.setattr(jax.stages.Lowered, "compile", refusing_once)
+    compiled = compile_with_whole_loops(jax.jit(lambda y, count: scattering(y, count)).lower(y, 3), {})
     assert "to_apply=%whole_loop" not in compiled.as_text()
-    np.testing.assert_allclose(compiled(y, 3), calling_a_library(jnp.asarray(y), 3))
+    np.testing.assert_allclose(compiled(y, 3), scattering(jnp.asarray(y), 3))
