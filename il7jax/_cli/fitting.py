@@ -1,6 +1,7 @@
 """The commands `check`, `fit`, `loglik` and `simulate`."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
@@ -38,7 +39,9 @@ def check(
     Example: il7jax check visits.xlsx --plot data.png
     """
     from il7jax._results.files import save_figure
+    from il7jax._results.sharing import refuse_rows_at
 
+    refuse_rows_at(plot, "this figure")
     chosen = None if model is None else il7jax.model(model)
     found = il7jax.check(source.cohort(chosen), chosen, **source.selectors())
     warn(found.warnings)
@@ -63,35 +66,48 @@ def fit(
     derive: Annotated[Texts, Option(metavar="NAME=FORMULA", help='Report a function: "t_half=log(2)/mu_q".')] = None,
     multistart: Annotated[int | None, Option(metavar="N", help="Try N starts, and keep the best.")] = None,
     seed: Annotated[int, Option(metavar="S", help="The same seed gives the same starts.")] = 0,
-    no_data: Annotated[bool, Option("--no-data", help="Save only the hash of the rows.")] = False,
+    with_data: Annotated[
+        bool | None,
+        Option("--with-data/--no-data", help="Save the rows, or only their hash. The default is as in the --from fit."),
+    ] = None,
 ) -> None:
     """Fit a model, and give the estimates with sds and intervals, the plain and penalized log-likelihoods, and LCVa.
 
     Example: il7jax fit visits.csv --model cycle --fix window=7 --out run1
     """
-    from il7jax._fit.driver import build_problem
+    from il7jax._fit.posing import new_problem
     from il7jax._fit.result import run
     from il7jax._fit.solution import Interrupted
     from il7jax._fit.verdict import name_of_objective
+    from il7jax._results.sharing import folder_without_data, is_marked, refuse_rows_at
 
+    if with_data and destination.out is not None:
+        refuse_rows_at(Path(destination.out).resolve().parent, "a fit with its data")
     before = il7jax.load(earlier) if earlier else None
     chosen = before._model if before and model is None else il7jax.model(model or "cycle")
     reported = {"sandwich": sandwich or None, "derive": pairs("--derive", derive, "NAME=FORMULA")}
     options = estimation.options() | source.selectors() | reported
-    problem, start = build_problem(source.cohort(chosen, optional=before is not None), chosen, before, **options)
+    rows = source.cohort(chosen, optional=before is not None)
+    problem, start = (
+        before._refitting(rows, chosen, **options) if before else (new_problem(rows, chosen, **options), {})
+    )
+    if with_data is None and destination.out is not None:
+        with_data = not (is_marked(problem.cohort) or folder_without_data(destination.out))
+        if not with_data:
+            say("This fit is saved without its data, like the fit that it starts from or whose folder it goes to.")
     try:
         with iterations(name_of_objective(bool(problem.priors))) as progress:
             result = run(problem, start, progress, multistart, seed)
     except Interrupted as interruption:
-        _deliver_unfinished(destination, interruption.fit, INTERRUPTED, data=not no_data)
+        _deliver_unfinished(destination, interruption.fit, INTERRUPTED, data=with_data)
     else:
         if result.converged:
-            destination.deliver(result, data=not no_data)
+            destination.deliver(result, data=with_data)
         else:
-            _deliver_unfinished(destination, result, NOT_CONVERGED, data=not no_data)
+            _deliver_unfinished(destination, result, NOT_CONVERGED, data=with_data)
 
 
-def _deliver_unfinished(destination: Destination, result: Any, status: int, data: bool) -> None:
+def _deliver_unfinished(destination: Destination, result: Any, status: int, data: bool | None) -> None:
     from il7jax._fit.unfinished import place_for_unfinished
 
     if destination.out is not None and (beside := place_for_unfinished(destination.out)) != destination.out:
@@ -142,8 +158,11 @@ def simulate(
     from il7jax._data.store import write_csv
     from il7jax._fit.parameters import resolve
     from il7jax._results.files import check_destination, new_path
+    from il7jax._results.sharing import refuse_rows_at
     from il7jax._simulate.simulate import for_designs
 
+    if design:
+        refuse_rows_at(out, "a cohort on a table's design")
     check_destination(out, overwrite, folder=False)
     given = resolve(params, model)
     options: dict[str, Any] = {

@@ -151,6 +151,9 @@ def predict(
 
     Example: il7jax predict patient.csv --params run1
     """
+    from il7jax._results.sharing import refuse_rows_at
+
+    refuse_rows_at(destination.out, "a forecast")
     options = rules.options() | given.options()
     options["under"] = levels("--under", under)
     options["times"] = [number("--times", time) for time in listed(times) or ()] or None

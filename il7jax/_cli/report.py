@@ -46,6 +46,9 @@ def diagnose(
 
     Example: il7jax diagnose run1
     """
+    from il7jax._results.sharing import refuse_rows_at
+
+    refuse_rows_at(destination.out, "a diagnosis")
     destination.deliver(il7jax.diagnose(fit, **checking.options(fit)))
 
 

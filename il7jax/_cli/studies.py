@@ -28,18 +28,15 @@ _MOST_IN_A_RANGE = 10_000
 
 
 @dataclass(frozen=True)
-class Refits(Destination):
-    """The options that say where refits run. Until the result is saved in DIR, they are kept in DIR.partial."""
-
-    workers: Annotated[int | None, Option(metavar="N", help="Run the refits in so many local processes.")] = None
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run them on this Dask cluster.")] = None
+class Resumable(Destination):
+    """Where a study goes. Until the result is saved in DIR, its finished refits are kept in DIR.partial."""
 
     def run(self, study: Callable[..., Any], *arguments: Any, **options: Any) -> None:
         from il7jax._studies.running.journal import discard
 
         kept = None if self.out is None else f"{Path(self.out).resolve()}.partial"
         try:
-            result = study(*arguments, workers=self.workers, client=self.scheduler, checkpoint=kept, **options)
+            result = study(*arguments, checkpoint=kept, **options)
         except KeyboardInterrupt:
             resumed = f"The finished refits are in {kept}, and the same command carries on from them."
             say(f"Interrupted. {resumed if kept else 'With --out DIR, a run keeps its refits and can be resumed.'}")
@@ -53,6 +50,17 @@ class Refits(Destination):
             discard(kept)
         if not result.converged:
             raise Exit(NOT_CONVERGED)
+
+
+@dataclass(frozen=True)
+class Refits(Resumable):
+    """The options that say where refits run."""
+
+    workers: Annotated[int | None, Option(metavar="N", help="Run the refits in so many local processes.")] = None
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run them on this Dask cluster.")] = None
+
+    def run(self, study: Callable[..., Any], *arguments: Any, **options: Any) -> None:
+        super().run(study, *arguments, workers=self.workers, client=self.scheduler, **options)
 
 
 def _given(source: Source, estimation: Estimation, model: str | None, earlier: str | None) -> dict[str, Any]:
@@ -144,7 +152,7 @@ def compare(
 def search_covariates(
     source: Source,
     estimation: Estimation,
-    destination: Destination,
+    refits: Resumable,
     model: ModelName = None,
     earlier: Earlier = None,
     candidate: Annotated[
@@ -156,10 +164,9 @@ def search_covariates(
 
     Example: il7jax search-covariates visits.csv --candidate lambda~age --candidate rho~sex
     """
-    result = il7jax.search_covariates(**_given(source, estimation, model, earlier), candidates=candidate, level=level)
-    destination.deliver(result)
-    if not result.converged:
-        raise Exit(NOT_CONVERGED)
+    refits.run(
+        il7jax.search_covariates, **_given(source, estimation, model, earlier), candidates=candidate, level=level
+    )
 
 
 @command

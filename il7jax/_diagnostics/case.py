@@ -1,6 +1,6 @@
 """What is diagnosed: a model at given values, on given rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +21,7 @@ from il7jax._model.captions import Captions, captions_of
 from il7jax._model.model import Model
 from il7jax._model.observations import Observation
 from il7jax._model.outputs import Output
+from il7jax._results.sharing import WITHHELD
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +91,8 @@ def case_of(params: Params, data: Data | None = None, model: str | Model | None 
     options: dict[str, Any] = {}
     if fit is not None:
         settings = fit._origin.settings
+        if data is not None and settings.where == WITHHELD:
+            fit, data = _with_own_rows(fit, data, given.model), None
         chosen = {"first_cycle": False} if data is None else selectors(given.model, settings)
         options = chosen | {"nodes": settings.nodes}
         data = fit.cohort if data is None else data
@@ -105,7 +108,21 @@ def case_of(params: Params, data: Data | None = None, model: str | Model | None 
 
     given.using(problem.system, logliks)
     own = fit is not None and not fit._differences(problem.cohort)
+    if fit is not None and own and fit._origin.cohort is None:
+        # An older version's fit without data has nothing to tell an edit by, until it is given its rows.
+        replace(fit, _origin=replace(fit._origin, cohort=problem.cohort))._refuse_changed(given.model)
     return Case(given.source, fit if own else None, problem, found[0])
+
+
+def _with_own_rows(fit: Fit, data: Data, model: Model) -> Fit:
+    """A fit whose `where` was not saved, with its rows. It cannot choose patients from any other table."""
+    rows = fit._rows_by_ids(read(data, model), model)
+    if rows is None:
+        raise InputError(
+            "This fit was saved without its data, and so without the condition that chose its patients. "
+            "Give the table that it was fitted to."
+        )
+    return replace(fit, _origin=replace(fit._origin, cohort=rows))
 
 
 def generator(seed: int) -> np.random.Generator:

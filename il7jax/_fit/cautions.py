@@ -8,6 +8,7 @@ from il7jax._fit.solution import Solution
 from il7jax._fit.typos import tenfold_suspects
 from il7jax._model.observations.location_scale import LocationScale
 from il7jax._model.priors import normal_priors
+from il7jax._results.sharing import vetted
 
 _FAR = 3.0  # prior sds
 _FLAT = 0.25
@@ -15,8 +16,8 @@ _FLAT = 0.25
 
 def cautions(problem: Problem, solution: Solution) -> list[str]:
     return [
-        *_far_from_priors(problem, solution),
-        *_runaways(problem, solution),
+        *map(vetted, _far_from_priors(problem, solution)),
+        *map(vetted, _runaways(problem, solution)),
         *_typing_errors(problem),
         *_short_follow_up(problem),
     ]
@@ -77,10 +78,11 @@ def _typing_errors(problem: Problem) -> list[str]:
         row = problem.cohort.observations.iloc[place]
         return f"{row['output']} = {row['value']:g} in patient {quoted(row['id'])} at time {row['time']:g}"
 
-    return [
+    finding = (
         f"The data may hold typing errors. In {counted(len(places), 'row')} the value is about ten times, or a tenth "
-        f"of, the patient's neighbouring values, or further off: {some(places, describe)}. Check against the source."
-    ]
+        "of, the patient's neighbouring values, or further off"
+    )
+    return [vetted(f"{finding}: {some(places, describe)}. Check against the source.", shared=f"{finding}.")]
 
 
 def _short_follow_up(problem: Problem) -> list[str]:
@@ -88,16 +90,18 @@ def _short_follow_up(problem: Problem) -> list[str]:
 
     Time at risk ends at an event output's last row, so leaving out the rows of 0 makes the hazard far too high.
     """
-    design, found = problem.design, []
+    design = problem.design
+    found: list[str] = []
     for output in problem.system.events:
         rows, name = design.samples["output"] == output, problem.system.outputs[output].name
         last, had = np.full(len(design.ids), -np.inf), np.zeros(len(design.ids), bool)
         np.maximum.at(last, design.samples["patient"][rows], design.samples["time"][rows])
         had[design.samples["patient"][rows & (design.samples["value"] == 1)]] = True
         if (short := ~had & (last < design.last)).any():
-            found.append(
+            finding = (
                 f"{counted(int(short.sum()), 'patient')} without the event '{name}' had no row of it at their last "
-                f"visit, so some of their time does not count as at risk: {some(np.array(design.ids)[short])}. "
-                f"Give {name} = 0 at the end of each one's follow-up."
+                "visit, so some of their time does not count as at risk"
             )
+            cure = f"Give {name} = 0 at the end of each one's follow-up."
+            found.append(vetted(f"{finding}: {some(np.array(design.ids)[short])}. {cure}", shared=f"{finding}. {cure}"))
     return found

@@ -19,6 +19,11 @@ def objective_value(problem: Problem, loglik: float) -> float:
     return float(-2 * loglik - _is_normal(problem).sum() * np.log(2 * np.pi))
 
 
+def has_normal_errors(problem: Problem) -> bool:
+    """Whether every output is normal. Otherwise programs differ in the constant that `objective_value` leaves out."""
+    return all(isinstance(observation, Gaussian) for observation in problem.system.observations)
+
+
 def _is_normal(problem: Problem) -> Bool[np.ndarray, " samples"]:
     samples = problem.design.samples
     normal = np.array([isinstance(observation, Gaussian) for observation in problem.system.observations])
@@ -26,7 +31,7 @@ def _is_normal(problem: Problem) -> Bool[np.ndarray, " samples"]:
 
 
 def conditional_residuals(problem: Problem, centred: Evaluation) -> Float[np.ndarray, " samples"]:
-    """CWRES (Hooker, Staatz and Karlsson, 2007). Only a row with a normal error, and no censoring, has one.
+    """CWRES (Hooker, Staatz and Karlsson, 2007), NONMEM's CWRESI. Only an uncensored row with a normal error has one.
 
     With the predictions f and their Jacobian J in z, at a patient's mode ẑ, and the errors' sds s there:
 

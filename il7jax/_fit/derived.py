@@ -12,6 +12,9 @@ import numpy as np
 import pandas as pd
 
 from il7jax._errors import InputError
+from il7jax._fit.catalogue import is_built_in
+from il7jax._fit.problem import Problem
+from il7jax._model.model import Model
 from il7jax._model.system import System
 from il7jax._model.tracing import Names, Traced, scalar
 from il7jax._runtime.kernels import plain_kernel
@@ -21,6 +24,7 @@ from il7jax._solve.spec import SolveSpec
 Quantity = Callable[[Any], Any]
 Z95 = 1.959963984540054
 _PROBES = 64
+_MOST_SHOWN = 200  # characters of a formula in a message
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -30,6 +34,35 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.USub: operator.neg,
 }
 _FUNCTIONS = {"exp": jnp.exp, "log": jnp.log, "sqrt": jnp.sqrt}
+
+
+def declared(model: Model, system: System) -> dict[str, Quantity]:
+    """The model's own quantities. A user's are traced at once, which finds a mistake and shuts out later edits."""
+    if is_built_in(model) or not model.derived:
+        return dict(model.derived)
+    names = list(system.shown)
+    traced = trace(model.derived, names)
+
+    def quantity(p: Any, number: int) -> Any:
+        return traced(*(p[name] for name in names))[number]
+
+    return {name: partial(quantity, number=number) for number, name in enumerate(model.derived)}
+
+
+def reported(
+    problem: Problem, own: Mapping[str, Quantity], parameters: pd.DataFrame, covariance: pd.DataFrame
+) -> pd.DataFrame:
+    """The table `Fit.derived`. `own` holds the model's quantities as they were `declared` at the fit."""
+    asked = problem.settings.derive
+    table = derive({**built_in(problem.system, problem.spec), **own, **asked}, parameters, covariance)
+    known = table.pop("needs") == ""
+    return table.where(known, axis=0)[known | table.index.isin(list(asked))]
+
+
+def refuse_mistakes(formulas: Mapping[str, str], system: System) -> None:
+    """Raise now the error that these formulas would give after a fit."""
+    if formulas:
+        trace(formulas, list(system.shown))
 
 
 def built_in(system: System, spec: SolveSpec) -> dict[str, Quantity]:
@@ -73,11 +106,14 @@ def _angle(correlation: Any) -> Any:
 
 def parse(expression: str) -> Quantity:
     """Turn arithmetic on parameter names, with exp, log and sqrt, into a function. Nothing is run as Python."""
-    refusal = InputError(f"Cannot read '{expression}'. Use parameter names, numbers, + - * / ^, exp, log and sqrt.")
+    shown = expression if len(expression) <= _MOST_SHOWN else f"{expression[:_MOST_SHOWN]}..."
+    refusal = InputError(f"Cannot read '{shown}'. Use parameter names, numbers, + - * / ^, exp, log and sqrt.")
     try:
         tree = ast.parse(expression.strip().replace("^", "**").replace("lambda", "λ"), mode="eval").body
     except (SyntaxError, ValueError):
         raise refusal from None
+    except (RecursionError, MemoryError):
+        raise InputError(f"The formula '{shown}' is too long, or nested too deeply. Shorten it.") from None
 
     def value(node: ast.expr, p: Any) -> Any:
         match node:

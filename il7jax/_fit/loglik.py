@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from il7jax._data.cohort import describe_counts
-from il7jax._fit.conditional import objective_value
+from il7jax._fit.conditional import has_normal_errors, objective_value
 from il7jax._fit.data import Data, read
 from il7jax._fit.highest_modes import evaluate_afresh
 from il7jax._fit.parameters import Params, resolve
@@ -32,7 +32,7 @@ class Loglik(Shown):
     Attributes:
         loglik: the total over the patients. `float(result)` gives it too.
         patients: each patient's log-likelihood, by id.
-        ofv: NONMEM's objective function value.
+        ofv: NONMEM's objective function value. It is printed only if every output is normal.
     """
 
     model: str
@@ -43,12 +43,14 @@ class Loglik(Shown):
     data: dict[str, Any]
     warnings: Sequence[str]
     ofv: float
+    _normal: bool
 
     def __float__(self) -> float:
         return self.loglik
 
     def to_dict(self) -> dict[str, Any]:
-        return jsonable(vars(self) | {"patients": self.patients.to_dict()})
+        public = {name: value for name, value in vars(self).items() if name != "_normal"}
+        return jsonable(public | {"patients": self.patients.to_dict()})
 
     def _heading(self) -> list[str]:
         counts = describe_counts(self.data, self.data["synthetic"])
@@ -58,7 +60,7 @@ class Loglik(Shown):
         return {"": self.patients.to_frame()}
 
     def _notes(self) -> list[str]:
-        return [describe_ofv(self.ofv), describe_numerics(self.numerics)]
+        return [*([describe_ofv(self.ofv)] if self._normal else []), describe_numerics(self.numerics)]
 
 
 def loglik(data: Data, model: str | Model | None = None, params: Params = "paper", **options: Any) -> Loglik:
@@ -87,8 +89,9 @@ def loglik(data: Data, model: str | Model | None = None, params: Params = "paper
     warnings = [*accuracy_warnings(problem, checks[0]), *problem.cohort.warnings]
     described = numerics(problem, checks[0]), describe_data(problem.cohort)
     total = float(patients.sum())
+    ofv = objective_value(problem, total)
     return Loglik(
-        given.model.name, given.source, total, patients, *described, warnings, objective_value(problem, total)
+        given.model.name, given.source, total, patients, *described, warnings, ofv, has_normal_errors(problem)
     )
 
 

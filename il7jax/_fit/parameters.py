@@ -16,6 +16,7 @@ from il7jax._data.cohort import Cohort
 from il7jax._errors import InputError
 from il7jax._fit import catalogue
 from il7jax._fit.draws import PosteriorDraws, holds_draws, load_draws
+from il7jax._fit.edits.made_up import stand_in
 from il7jax._fit.loading import as_fit
 from il7jax._fit.problem import Problem, variant
 from il7jax._fit.result import Fit
@@ -140,13 +141,11 @@ class Parameters:
         return x
 
 
-def stand_in(system: System, name: str, share: float) -> float:
-    """A value that the parameter can take, for a `share` between 0.1 and 1."""
-    return share if system.scales[system.index[name]].allows(share) else 10 * share
-
-
 def resolve(params: Params, model: str | Model | None, changes: Mapping[str, float] | None = None) -> Parameters:
-    """The values that `--params` names, with the `changes` of `--set`. A fit brings its own model."""
+    """The values that `--params` names, with the `changes` of `--set`. A fit brings its own model.
+
+    A fit is refused if its model has changed since.
+    """
     changes = {} if changes is None else dict(changes)
     if isinstance(params, pd.DataFrame):
         raise InputError('`params` takes one column of a table, such as fit.parameters["estimate"].')
@@ -162,6 +161,7 @@ def resolve(params: Params, model: str | Model | None, changes: Mapping[str, flo
         chosen = catalogue.model(model) if model else fit._model
         if chosen.name != fit.model:
             raise InputError(f"The fit is of model '{fit.model}', not '{chosen.name}'. Leave out --model.")
+        fit._refuse_changed(chosen)
         source = "the fit's estimates" if fit.converged else "the last values of a fit that DID NOT CONVERGE"
         return Parameters(chosen, fit._values | changes, source, fit)
     chosen = catalogue.model(model or "cycle")

@@ -1,12 +1,14 @@
 """From the arguments of `fit`, and perhaps an earlier fit, to a problem and its starts."""
 
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from il7jax._data.cohort import Cohort
+from il7jax._data.select import select
 from il7jax._errors import InputError
-from il7jax._fit import catalogue
+from il7jax._fit import catalogue, derived
 from il7jax._fit.data import Data, read
 from il7jax._fit.problem import Problem, selectors, variant
 from il7jax._fit.settings import Settings
@@ -14,6 +16,7 @@ from il7jax._il7.priors import PAPER, papers_in_place_of
 from il7jax._model.model import Model
 from il7jax._model.priors import prior_range
 from il7jax._model.system import System
+from il7jax._results.sharing import WITHHELD
 from il7jax._runtime.devices import where_possible
 
 
@@ -40,31 +43,51 @@ def new_problem(data: Data | None, model: str | Model | None, **options: Any) ->
     if data is None:
         raise InputError("There are no data. Give a file, or --example for the synthetic cohort.")
     chosen = catalogue.model(model or "cycle")
-    return Problem(chosen, read(data, chosen), Settings().changed(**options))
+    return _checked(Problem(chosen, read(data, chosen), Settings().changed(**options)))
 
 
 def problem_after(
-    earlier: Earlier, data: Data, model: Model, same_rows: bool, **options: Any
+    earlier: Earlier, cohort: Cohort, model: Model, same_rows: bool, **options: Any
 ) -> tuple[Problem, dict[str, float]]:
     """The problem and the starts of a fit that follows `earlier`, whose options apply where none are given.
 
-    With `same_rows`, `data` is the earlier fit's own cohort.
+    With `same_rows`, `cohort` is the earlier fit's own.
     """
     settings = _inherited(earlier.settings, model, model.name != earlier.name).changed(**options)
-    if same_rows:
-        assert isinstance(data, Cohort)
-        same = selectors(model, settings) == (earlier.selectors or selectors(model, earlier.settings))
-        if earlier.left_out and not same:
-            raise InputError(
-                f"The earlier fit keeps only the rows that it used ({' '.join(earlier.left_out)}), "
-                "and this one selects differently. Give the data again."
-            )
-        problem = Problem(model, data, settings, selected=same)
-    else:
-        problem = Problem(model, read(data, model), settings)
+    same = same_rows and selectors(model, settings) == (earlier.selectors or selectors(model, earlier.settings))
+    if settings.where == WITHHELD and not same:
+        raise InputError(
+            "The earlier fit was saved without its data, and so without the condition that chose its patients. "
+            "Give the data and --where again."
+        )
+    if same_rows and earlier.left_out and not same:
+        raise InputError(
+            f"The earlier fit keeps only the rows that it used ({' '.join(earlier.left_out)}), "
+            "and this one selects differently. Give the data again."
+        )
+    problem = _checked(Problem(model, cohort, settings, selected=same))
     start = usable_starts(problem, earlier.values, earlier.on_bound)
     start = {name: value for name, value in start.items() if name not in (options.get("start") or ())}
     return problem, start if problem.has_rest(problem.values | start) else {}
+
+
+def _checked(problem: Problem) -> Problem:
+    derived.declared(problem.declared, problem.system)  # a mistake in these would show only after the fit
+    return problem
+
+
+def rows_used(cohort: Cohort, chosen: Mapping[str, Any], patients: Collection[str], left_out: list[str]) -> Cohort:
+    """The rows that a fit's selectors choose. If its condition was not saved, its `patients` stand in for that."""
+    if chosen["where"] != WITHHELD:
+        return select(cohort, **chosen)
+    others = {name: value for name, value in chosen.items() if name != "where"}
+    return replace(select(cohort.only(patients), **others), left_out=tuple(left_out))
+
+
+def is_same_table(cohort: Cohort, data: Mapping[str, Any]) -> bool:
+    """Whether a cohort has as many patients as a fit had, before or after its selectors. `data` is `Fit.data`."""
+    left_out = sum(map(int, re.findall(r"left out (\d+) patient", " ".join(data["left_out"]))))
+    return len(cohort.patients) - data["patients"] in (0, left_out)
 
 
 def usable_starts(problem: Problem, estimates: Mapping[str, float], on_bound: Collection[str]) -> dict[str, float]:

@@ -2,11 +2,11 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 
@@ -16,31 +16,39 @@ from il7jax._errors import InputError, whole_number
 from il7jax._fit import catalogue
 from il7jax._fit import derived as quantities
 from il7jax._fit.ascent import Iteration, Progress
-from il7jax._fit.catalogue import is_built_in
 from il7jax._fit.cautions import cautions
 from il7jax._fit.conditional import objective_value
-from il7jax._fit.data import Data
+from il7jax._fit.data import Data, read
+from il7jax._fit.edits.check import Fitted, change_in
+from il7jax._fit.edits.made_up import made_up_values
 from il7jax._fit.highest_modes import evaluate_afresh
 from il7jax._fit.maximize import maximize
 from il7jax._fit.multistart import MOST_STARTS, best_of_starts
-from il7jax._fit.posing import Earlier, problem_after
-from il7jax._fit.problem import Problem, selectors, variant
-from il7jax._fit.settings import Settings
+from il7jax._fit.origin import ORIGIN, Origin, covariate_digests, origin_of
+from il7jax._fit.posing import Earlier, is_same_table, problem_after, rows_used
+from il7jax._fit.problem import Problem, selectors
 from il7jax._fit.solution import Interrupted, Solution
 from il7jax._fit.tables import individual_table, natural_nap, parameter_table, prediction_table, shrinkage
+from il7jax._fit.unfinished import refuse_to_replace_finished
 from il7jax._fit.verdict import describe_numerics, describe_ofv, fit_warnings, name_of_objective, numerics
-from il7jax._il7.models import built_in_model
 from il7jax._marginal.evaluate import evaluate
 from il7jax._model.captions import Captions, captions_of
-from il7jax._model.covariates import Term, describe_terms
+from il7jax._model.covariates import describe_terms
 from il7jax._model.model import Model
-from il7jax._model.priors import Prior
 from il7jax._model.system import System
-from il7jax._results.files import FIT_FILE, FORMAT_VERSION, jsonable, new_path, versions, write_record, write_table
+from il7jax._results import sharing
+from il7jax._results.files import (
+    FIT_FILE,
+    check_destination,
+    jsonable,
+    new_path,
+    versions,
+    write_record,
+    write_table,
+)
 from il7jax._results.heartbeat import heartbeat, is_watched
 from il7jax._results.integrity import checksums
 from il7jax._results.result import Shown
-from il7jax._runtime.devices import where_possible
 from il7jax._wording import either, for_caller
 
 SUMMARY = (
@@ -60,49 +68,7 @@ SUMMARY = (
     "versions",
 )
 """The fields of `Fit` that go into JSON as they are."""
-ORIGIN = ("built_in", "digest", "digest_format", "covariates", "priors", "powers")
-"""The fields of `Origin` that go into JSON as they are."""
 _OPTIMA_SHOWN = 5
-
-
-@dataclass(frozen=True, eq=False)
-class Origin:
-    """What a fit was made from. A loaded fit lacks `model` unless that is built in or named, and may lack `cohort`.
-
-    Attributes:
-        built_in: whether the model is one of the package's own.
-        digest: the model's hash, `System.digest`. It may change with the version of JAX.
-        digest_format: the saved format that was current when the fit was made. Format 1 computed `digest` otherwise.
-        covariates: the digest of each column that the model reads, by its name in lower case.
-        priors: the priors that applied.
-        powers: the power of each output's transform.
-        later: functions that make, on demand, the tables that not every caller needs.
-        captions: the saved captions, which are used when `model` is None.
-    """
-
-    model: Model | None
-    cohort: Cohort | None
-    settings: Settings
-    terms: tuple[Term, ...]
-    built_in: bool
-    digest: str
-    digest_format: int
-    covariates: Mapping[str, str]
-    priors: Mapping[str, Prior]
-    powers: Mapping[str, float]
-    later: Mapping[str, Callable[[], pd.DataFrame]] = field(repr=False)
-    captions: Captions = field(default_factory=Captions)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Pickle the tables in place of the functions that make them. A model's lambdas need cloudpickle."""
-        tables = {name: make() for name, make in self.later.items()}
-        model = self.model.name if self.model and is_built_in(self.model) else self.model
-        return vars(self) | {"later": tables, "model": cloudpickle.dumps(model)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        later = {name: table.copy for name, table in state["later"].items()}
-        model = cloudpickle.loads(state["model"])
-        vars(self).update(state, later=later, model=built_in_model(model) if isinstance(model, str) else model)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,7 +79,7 @@ class Fit(Shown):
         stop_reason: "converged", "iteration_limit", "stalled", "not_a_maximum", "not_identifiable" or "interrupted".
         rdm: the relative distance to the maximum.
         ofv: NONMEM's objective function value, -2 L - N log 2π, where N counts the uncensored values with a normal
-            error. It is None for a fit that was saved without it.
+            error. It is printed only if every output is normal, and is None for a fit that was saved without it.
         lcva: the approximate cross-validation criterion, where smaller is better. It is None unless the fit converged.
         effective_parameters: the number of parameters that LCVa charges for, which priors reduce. It is None unless the
             fit converged.
@@ -171,7 +137,7 @@ class Fit(Shown):
 
     @cached_property
     def predictions(self) -> pd.DataFrame:
-        """Each row's population and individual prediction and residual, and its CWRES."""
+        """Each row's population and individual prediction and residual, and its CWRES, which is NONMEM's CWRESI."""
         if "predictions" in self._origin.later:
             return self._origin.later["predictions"]()
         problem = self._problem
@@ -196,29 +162,41 @@ class Fit(Shown):
         """Fit again from these estimates, with other data, another model or other options of `il7jax.fit`."""
         progress = options.pop("progress", None)
         starts = {name: options.pop(name) for name in ("multistart", "seed") if name in options}
-        return run(*self._next(data, model, **options), progress, **starts)
+        return run(*self._refitting(data, model, **options), progress, **starts)
 
-    def save(self, path: PathLike, *, overwrite: bool = False, data: bool = True) -> None:
+    def save(self, path: PathLike, *, overwrite: bool = False, data: bool | None = None) -> None:
         """Save the fit as a folder of JSON and CSV files, which `il7jax.load` opens.
 
         Args:
             path: the folder. It appears only once it is complete.
-            overwrite: replace an earlier result at that path.
-            data: whether to save the fitted rows and their predictions. If False, only the rows' hash is kept.
+            overwrite: replace an earlier result at that path. A fit that did not converge replaces no finished result.
+            data: whether to save the fitted rows, their predictions and the warnings that quote them. By default they
+                are saved, unless this fit comes from one that was saved without them, or goes to such a fit's folder.
         """
+        if overwrite and not self.converged:
+            refuse_to_replace_finished(path)
+        if data and self._origin.cohort is not None:
+            sharing.refuse_rows_at(Path(path).resolve().parent, "a fit with its data")
+        check_destination(path, overwrite, folder=True)
+        if data is None:
+            data = not (self._origin.is_private or sharing.folder_without_data(path))
+        (self if data and self._origin.cohort is not None else self._to_share())._write(path, overwrite)
+
+    def _write(self, path: PathLike, overwrite: bool) -> None:
         origin = self._origin
         tables = {"parameters": self.parameters, "covariance": self.covariance, "individuals": self.individuals}
         tables |= {"scores": self._scores, "derived": self.derived}
         tables = {name: table.reset_index() for name, table in tables.items()} | {"history": self.history}
-        if data := data and origin.cohort is not None:
+        if data := origin.cohort is not None:
             tables["predictions"] = self.predictions
         made_from = {name: getattr(origin, name) for name in ORIGIN}
         made_from |= {"terms": [asdict(term) for term in origin.terms], "data": data, "captions": self._captions.known}
+        made_from["shared_warnings"] = sharing.shared_wordings(self.warnings)
         with new_path(path, overwrite, folder=True) as folder:
             for name, table in tables.items():
                 write_table(table, folder / f"{name}.csv")
             if data:
-                save_cohort(self.cohort, folder / "data")
+                save_cohort(sharing.marked(self.cohort, private=False), folder / "data")
             files = checksums(folder, "**/*.*")
             write_record(self.to_dict() | {"origin": made_from, "files": files}, folder / FIT_FILE)
 
@@ -228,14 +206,65 @@ class Fit(Shown):
         summary |= {} if self.optima is None else {"optima": self.optima.to_dict("records")}
         return jsonable(summary | tables | {"settings": self._origin.settings.to_dict()})
 
+    def _without_data(self) -> "Fit":
+        """This fit less its rows, and less all that quotes them."""
+        origin = self._origin
+        settings = replace(origin.settings, where=sharing.shared_condition(origin.settings.where))
+        bare = replace(origin, cohort=None, settings=settings, later={"derived": origin.later["derived"]})
+        warnings, data = sharing.shared_warnings(self.warnings), sharing.shared_description(self.data)
+        return replace(self, warnings=warnings, data=data, _origin=bare)
+
+    def _to_share(self) -> "Fit":
+        """`_without_data`, with the model's values on a made-up design to stand in for the predictions."""
+        origin, fitted, bare = self._origin, self._fitted, self._without_data()
+        if origin.made_up or origin.model is None or origin.cohort is None or fitted.packaged:
+            return bare
+        if origin.problem is None:
+            self._refuse_changed()
+        made_up = made_up_values(self._system, origin.cohort, self._values, fitted.solver(origin.model), fitted.level)
+        return replace(bare, _origin=replace(bare._origin, made_up=made_up))
+
     def _next(self, data: Data | None, model: str | Model | None, **options: Any) -> tuple[Problem, dict[str, float]]:
+        """`_refitting`, for a study or a density of this fit. A model of the fitted one's name must still be it."""
+        chosen = catalogue.model(model) if model else self._model
+        if chosen.name == self.model:
+            self._refuse_changed(chosen)
+        return self._refitting(data, chosen, **options)
+
+    def _refitting(
+        self, data: Data | None, model: str | Model | None, **options: Any
+    ) -> tuple[Problem, dict[str, float]]:
         """A problem that takes from this fit whatever is not given, and its starts."""
         origin, status = self._origin, self.parameters["status"]
         chosen = catalogue.model(model) if model else self._model
         selected = selectors(origin.model, origin.settings) if origin.model else None
         on_bound = set(status.index[status == "on bound"])
         earlier = Earlier(self.model, origin.settings, selected, self.data["left_out"], self._values, on_bound)
-        return problem_after(earlier, self.cohort if data is None else data, chosen, data is None, **options)
+        if data is None:
+            return problem_after(earlier, self.cohort, chosen, True, **options)
+        cohort = sharing.marked(read(data, chosen), origin.is_private)
+        own = None if options.get("where") else self._rows_by_ids(cohort, chosen)
+        return problem_after(earlier, own or cohort, chosen, own is not None, **options)
+
+    def _rows_used(self, cohort: Cohort, model: Model) -> Cohort:
+        return rows_used(cohort, selectors(model, self._origin.settings), self.individuals.index, self.data["left_out"])
+
+    def _rows_by_ids(self, cohort: Cohort, model: Model) -> Cohort | None:
+        """The fitted rows, if the condition that chose them was not saved and `cohort` is the table that had them."""
+        if self._origin.settings.where != sharing.WITHHELD or not is_same_table(cohort, self.data):
+            return None
+        own = self._rows_used(cohort, model)
+        return None if self._differences(own) else own
+
+    def _refuse_changed(self, model: Model | None = None) -> None:
+        """Refuse to use the estimates with a model that no longer gives what it gave. The default is the fit's own."""
+        if change := change_in(model or self._model, self._fitted):
+            upgraded = "" if self._fitted.has_current_digest else ", or an upgrade of il7jax has corrected its results"
+            refit = either("`il7jax fit --from`", "fit.refit()")
+            raise InputError(
+                f"Model '{self.model}' has changed since this fit{upgraded}: {change}. The estimates are not of this "
+                f"model. Undo the edit, or fit again from them with {refit}."
+            )
 
     def _differences(self, cohort: Cohort) -> list[str]:
         """What in a cohort is not as it was in this fit. Columns that the model does not read may differ."""
@@ -252,9 +281,13 @@ class Fit(Shown):
             )
         return self._origin.model
 
+    @property
+    def _fitted(self) -> Fitted:
+        return Fitted(self.model, self._origin, self.parameters, self.individuals, self.numerics, self.versions)
+
     @cached_property
     def _system(self) -> System:
-        return System(variant(self._model, self._origin.settings), self._origin.terms)
+        return self._origin.problem.system if self._origin.problem else self._fitted.system(self._model)
 
     @cached_property
     def _captions(self) -> Captions:
@@ -269,19 +302,14 @@ class Fit(Shown):
     @property
     def _values(self) -> dict[str, float]:
         """The estimates and fixed values, without the parameters that were not estimated."""
-        return self.parameters["estimate"].dropna().to_dict()
+        return self._fitted.values
 
     @cached_property
     def _problem(self) -> Problem:
-        """The fitted problem again, starting at the estimates. Its cohort has been through the selectors already."""
-        settings = self._origin.settings
-        start = {name: value for name, value in self._values.items() if not self.parameters.loc[name, "fixed"]}
-        settings = settings.changed(start=start, device=where_possible(settings.device))
-        problem = Problem(self._model, self.cohort, settings, self._origin.terms, selected=True)
-        if problem.priors == self._origin.priors:
-            return problem
-        # The model declares other priors now, and the estimates belong to those of their day.
-        return problem.with_priors({**dict.fromkeys(problem.priors), **self._origin.priors})
+        """The fitted problem again, starting at the estimates."""
+        model, _ = self._model, self.cohort  # each says what to give if it is missing
+        self._refuse_changed()
+        return self._fitted.problem(model)
 
     def _heading(self) -> list[str]:
         verdict = "converged" if self.converged else f"DID NOT CONVERGE ({self.stop_reason.replace('_', ' ')})"
@@ -312,7 +340,7 @@ class Fit(Shown):
         shrunk = [f"{name} {share:.0%}" for name, share in self.shrinkage.items() if share is not None]
         return [
             criteria + ("" if self.lcva is None else f", LCVa = {self.lcva:.4f}"),
-            *([] if self.ofv is None else [describe_ofv(self.ofv)]),
+            *([describe_ofv(self.ofv)] if self.ofv is not None and self._origin.normal else []),
             *([f"Shrinkage: {', '.join(shrunk)}"] if shrunk else []),
             *describe_terms(self._origin.terms),
             describe_numerics(self.numerics),
@@ -333,14 +361,6 @@ def describe_data(cohort: Cohort) -> dict[str, Any]:
     return cohort.counts | hashes | about | {"time_unit": cohort.reading.get("units", {}).get("time")}
 
 
-def covariate_digests(cohort: Cohort, terms: Sequence[Term]) -> dict[str, str]:
-    """The hash of each column that the terms read. Headers match exactly if they can, and else in any case."""
-    exact = cohort.covariate_digests
-    any_case = {name.lower(): digest for name, digest in exact.items()}
-    columns = [factor.column for term in terms for factor in term.factors]
-    return {column.lower(): exact.get(column) or any_case.get(column.lower(), "") for column in columns}
-
-
 def run(
     problem: Problem,
     start: Mapping[str, float],
@@ -349,9 +369,7 @@ def run(
     seed: int = 0,
 ) -> Fit:
     seed = whole_number("--seed", seed, 0)
-    if problem.settings.derive:
-        # A mistake in a formula is refused before the fit.
-        quantities.trace(problem.settings.derive, list(problem.system.shown))
+    quantities.refuse_mistakes(problem.settings.derive, problem.system)
     try:
         with heartbeat(is_watched()):
             if multistart is None:
@@ -369,7 +387,7 @@ def run(
 
 
 def fit_of(problem: Problem, solution: Solution) -> Fit:
-    system, nap = problem.system, solution.nap
+    nap = solution.nap
     last = solution.evaluation
     centred = solution.accuracy.centred if solution.accuracy else last
     estimator = last.resolution.estimator
@@ -379,28 +397,11 @@ def fit_of(problem: Problem, solution: Solution) -> Fit:
         centred = evaluate(problem.packed, last.x, rough, 0, last)
     parameters, individuals = parameter_table(problem, solution), individual_table(problem, centred, solution.logliks)
     covariance, scores = natural_nap(problem, solution)
-
-    def derived() -> pd.DataFrame:
-        asked = problem.settings.derive
-        table = quantities.derive(
-            {**quantities.built_in(problem.system, problem.spec), **asked}, parameters, covariance
-        )
-        known = table.pop("needs") == ""
-        return table.where(known, axis=0)[known | table.index.isin(list(asked))]
-
-    origin = Origin(
-        problem.declared,
-        problem.cohort,
-        problem.settings,
-        system.terms,
-        is_built_in(problem.declared),
-        system.digest,
-        FORMAT_VERSION,
-        covariate_digests(problem.cohort, system.terms),
-        problem.priors,
-        {output.name: output.power for output in system.outputs},
-        {"derived": derived, "predictions": lambda: prediction_table(problem, centred)},
-    )
+    declared = quantities.declared(problem.declared, problem.system)
+    later: dict[str, Callable[[], pd.DataFrame]] = {
+        "derived": lambda: quantities.reported(problem, declared, parameters, covariance),
+        "predictions": lambda: prediction_table(problem, centred),
+    }
     return Fit(
         model=problem.declared.name,
         converged=solution.converged,
@@ -421,6 +422,6 @@ def fit_of(problem: Problem, solution: Solution) -> Fit:
         individuals=individuals,
         history=pd.DataFrame(solution.path, columns=Iteration._fields),
         _scores=scores,
-        _origin=origin,
+        _origin=origin_of(problem, later),
         ofv=objective_value(problem, solution.loglik),
     )

@@ -1,10 +1,18 @@
-"""Where a command saves a fit that did not converge, so that it replaces no finished result."""
+"""A fit that did not converge replaces no finished result. A command saves it beside that one."""
 
 from itertools import count
 from pathlib import Path
 
-from il7jax._errors import InputError
+from il7jax._data.store import PathLike
+from il7jax._errors import InputError, WriteError
 from il7jax._results.files import FIT_FILE, RESULT_FILE, read_record
+
+
+def refuse_to_replace_finished(path: PathLike) -> None:
+    if _holds_finished(Path(path).resolve()):
+        raise WriteError(
+            f"{path} holds a finished result, which is kept, and this fit did not converge. Choose another --out."
+        )
 
 
 def place_for_unfinished(out: str) -> str:

@@ -9,6 +9,7 @@ from il7jax._fit.problem import Problem
 from il7jax._fit.solution import Solution
 from il7jax._marginal.accuracy import Accuracy, Errors, allowed_error
 from il7jax._model.scales import FREEDOM
+from il7jax._results.sharing import vetted
 
 _STOPPED = {
     "iteration_limit": "it reached the limit on iterations. Go on with --from, or raise --max-iterations",
@@ -111,6 +112,7 @@ def _cure(problem: Problem, errors: Errors, if_sampled: str) -> str:
 
 
 def fit_warnings(problem: Problem, solution: Solution) -> list[str]:
+    """The warnings about a maximisation. They may be saved without the data, so none may quote a row."""
     remarks, found = solution.remarks, _why_it_failed(solution)
     if remarks.moved_start:
         moves = ", ".join(f"{name} from {old:.3g} to {new:.3g}" for name, (old, new) in remarks.moved_start.items())
@@ -134,7 +136,7 @@ def fit_warnings(problem: Problem, solution: Solution) -> list[str]:
             f"Some patients' data allow two distant sets of random effects, and only the likelier one is integrated. "
             f"L may be {remarks.second_modes.sum():.2g} too low, most of all for patient {names[0]}."
         )
-    return found + accuracy_warnings(problem, solution.accuracy, remarks.shift)
+    return [vetted(text) for text in found + accuracy_warnings(problem, solution.accuracy, remarks.shift)]
 
 
 def _why_it_failed(solution: Solution) -> list[str]:

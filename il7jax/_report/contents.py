@@ -21,11 +21,14 @@ from il7jax._report.figures import FigurePlan, plans
 from il7jax._report.names import Names
 from il7jax._report.paper import criteria, paper_table
 from il7jax._results.result import Shown
+from il7jax._results.sharing import folder_without_data
 from il7jax._runtime.activity import doing
 from il7jax._runtime.devices import find_devices
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_NEED_ROWS = "Predictive checks, residuals and individual fits"
 
 
 @dataclass(eq=False)
@@ -72,9 +75,9 @@ class Contents:
 
 
 def gather(
-    source: Fit | PathLike, model: str | Model | None, data: Data | None, patients: int, **options: Any
+    source: Fit | PathLike, out: PathLike, model: str | Model | None, data: Data | None, patients: int, **options: Any
 ) -> Contents:
-    """Load and diagnose a fit for a report or an export. `options` go to `diagnose`.
+    """Load and diagnose a fit for a report or an export at `out`. `options` go to `diagnose`.
 
     A bad argument raises InputError. If the fit cannot be diagnosed, that is only recorded in `missing`.
     """
@@ -83,16 +86,22 @@ def gather(
     find_devices(options["device"])
     if isinstance(source, Fit) and (model is not None or data is not None):
         raise InputError("`model` and `data` go with a fit's folder. Give them to `load`, or give the folder here.")
-    contents = Contents(source if isinstance(source, Fit) else load(source, model, data), None, patients)
+    fit = source if isinstance(source, Fit) else load(source, model, data)
+    origin = fit._origin
+    if origin.model is not None:
+        fit._refuse_changed()
     if options["by"] is not None:
-        groups_of(contents.fit.cohort, options["by"])
-    origin = contents.fit._origin
+        groups_of(fit.cohort, options["by"])
+    if origin.cohort is not None and folder_without_data(out):
+        reason = "They show patients' rows, and this goes to the folder of a fit that was saved without its data."
+        return Contents(fit._without_data(), None, patients, [f"{_NEED_ROWS}: {reason}"])
+    contents = Contents(fit._without_data() if origin.cohort is None else fit, None, patients)
     if options["fixed_dosing"] and origin.model is not None and origin.cohort is not None:
         refuse_classic_with_events(contents.fit._problem)
     try:
         return replace(contents, diagnosis=diagnose(contents.fit, **options))
     except InputError as error:
-        return replace(contents, missing=[f"Predictive checks, residuals and individual fits: {error.message}"])
+        return replace(contents, missing=[f"{_NEED_ROWS}: {error.message}"])
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -58,7 +58,7 @@ def export(
         raise unknown("format", name, FORMATS)
     if (check_destination(out, overwrite, folder=True) / FIT_FILE).exists():
         raise InputError(f"{out} holds a fit, which an export would replace. Choose another --out.")
-    contents = gather(fit, model, data, patients, fixed_dosing=fixed_dosing, by=by, seed=seed, device=device)
+    contents = gather(fit, out, model, data, patients, fixed_dosing=fixed_dosing, by=by, seed=seed, device=device)
     pictures = [kind for kind in _FIGURE_FORMATS if kind in formats]
     with new_path(out, overwrite, folder=True) as folder:
         for name, frame in contents.tables().items():

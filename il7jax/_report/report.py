@@ -61,9 +61,10 @@ def report(
     if Path(out).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"A report's file must end in .html; got {out}.")
     check_destination(out, overwrite, folder=False)
-    contents = gather(fit, model, data, patients, fixed_dosing=fixed_dosing, by=by, seed=seed, device=device)
+    contents = gather(fit, out, model, data, patients, fixed_dosing=fixed_dosing, by=by, seed=seed, device=device)
     figures = [(plan, _svg(figure)) for plan, figure in contents.figures()]
-    saved, damaged = ([], []) if isinstance(fit, Fit) else saved_results(Path(fit))
+    without_data = contents.fit._origin.cohort is None
+    saved, damaged = ([], []) if isinstance(fit, Fit) else saved_results(Path(fit), without_data)
     missing = [*contents.missing, *damaged]
     page = _template(contents.names).render(_context(contents, saved), figures=figures, missing=missing)
     with new_path(out, overwrite, folder=False) as draft:

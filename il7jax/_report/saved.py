@@ -7,8 +7,10 @@ from xml.parsers import expat
 import pandas as pd
 
 from il7jax._errors import InputError
+from il7jax._results import sharing
 from il7jax._results.files import RESULT_FILE, read_record
 from il7jax._results.integrity import checksum
+from il7jax._results.result import WARNING
 
 EXPORT = "export"
 _FIGURE = "figure.svg"
@@ -44,8 +46,11 @@ class Saved(NamedTuple):
         return self.heading[0] if self.heading else self.name
 
 
-def saved_results(folder: Path) -> tuple[list[Saved], list[str]]:
-    """The readable results under a fit's folder, and a sentence about each damaged file."""
+def saved_results(folder: Path, without_data: bool = False) -> tuple[list[Saved], list[str]]:
+    """The readable results under a fit's folder, and a sentence about each that is damaged or left out.
+
+    `without_data` leaves out what quotes the data, as a result may if it is older or was copied into the folder.
+    """
     found, damaged = [], []
     for path in sorted(folder.glob(f"*/**/{RESULT_FILE}")):
         name = path.parent.relative_to(folder)
@@ -55,6 +60,11 @@ def saved_results(folder: Path) -> tuple[list[Saved], list[str]]:
             record = read_record(path)
             if record["kind"] == EXPORT:
                 continue
+            if without_data and not record.get("without_data"):
+                if sharing.shows_rows(record["kind"], record["result"]):
+                    damaged.append(f"{name.as_posix()}: this saved result shows patients' rows, which the fit lacks.")
+                    continue
+                record["shown"]["heading"] = _shared_heading(record["kind"], record["shown"]["heading"])
             svg = _figure(path.with_name(_FIGURE), folder)
             broken = [_FIGURE] if svg is None else []
             broken += _damaged_tables(path.parent, record, folder)
@@ -67,6 +77,12 @@ def saved_results(folder: Path) -> tuple[list[Saved], list[str]]:
         else:
             damaged += [f"{name.as_posix()}: its {file} is damaged or missing. Save it again." for file in broken]
     return found, damaged
+
+
+def _shared_heading(kind: str, heading: list[str]) -> list[str]:
+    warnings = [line.removeprefix(WARNING) for line in heading if line.startswith(WARNING)]
+    others = [sharing.shared_sentence(line) for line in heading if not line.startswith(WARNING)]
+    return [*others, *(WARNING + text for text in sharing.shared_warnings_of(kind, warnings))]
 
 
 def _figure(path: Path, folder: Path) -> bytes | None:

@@ -4,6 +4,8 @@ import html
 import io
 import math
 import re
+import sys
+import unicodedata
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -19,6 +21,7 @@ from il7jax._data.findings import printable
 from il7jax._results.typesetting import DIGIT_SPACE, POINT_SPACE, aligned
 
 _MOST_ROWS = 60
+_STAND_INS = {"─": "-", "−": "-", "×": "x", "±": "+/-", "≤": "<=", "≥": ">=", "µ": "u", "₍": "_", "₎": ""}
 _PLAIN_SPACES = str.maketrans(DIGIT_SPACE + POINT_SPACE, "  ")
 
 
@@ -85,7 +88,22 @@ def as_text(heading: Sequence[str], tables: Mapping[str, pd.DataFrame], notes: S
         console.print(Text(f"\n{printable(title)}" if title else ""), table, *rest, sep="\n")
     if notes:
         console.print(Text("".join(f"\n{printable(note)}" for note in notes)))
-    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+    return for_stdout("\n".join(line.rstrip() for line in text.getvalue().splitlines()))
+
+
+def for_stdout(text: str) -> str:
+    """The text with a stand-in for each character that standard output cannot encode, as in a Windows code page."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    lacking = {sign for sign in set(text) if not sign.encode(encoding, "ignore")}
+    return text.translate({ord(sign): _stand_in(sign) for sign in lacking})
+
+
+def _stand_in(sign: str) -> str:
+    if sign in _STAND_INS:
+        return _STAND_INS[sign]
+    if (name := unicodedata.name(sign, "")).startswith("GREEK"):
+        return name.split()[-1].lower().replace("lamda", "lambda")
+    return unicodedata.normalize("NFKD", sign).encode("ascii", "ignore").decode() or "?"
 
 
 def _html_table(shown: pd.DataFrame) -> str:

@@ -5,6 +5,7 @@ import math
 import os
 import shutil
 import tempfile
+import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
@@ -19,7 +20,7 @@ from il7jax._data.store import PathLike, write_csv
 from il7jax._errors import InputError, WriteError
 from il7jax._results.integrity import checksum, damaged
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FIT_FILE, RESULT_FILE = "fit.json", "result.json"
 
 
@@ -97,7 +98,9 @@ def new_path(path: PathLike, overwrite: bool, folder: bool) -> Iterator[Path]:
     target = check_destination(path, overwrite, folder)
     with _writing(path):
         target.parent.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=".il7jax-", dir=target.parent))
+        # On Windows, what is made inside a folder of `mkdtemp` stays private to its owner after it is moved out.
+        scratch = target.parent / f".il7jax-{uuid.uuid4().hex[:12]}"
+        scratch.mkdir()
         draft, old = scratch / f"new{target.suffix}", scratch / "old"
         try:
             if folder:

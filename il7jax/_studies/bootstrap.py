@@ -16,6 +16,7 @@ from il7jax._fit.data import Data
 from il7jax._fit.driver import build_problem
 from il7jax._fit.result import Fit
 from il7jax._model.model import Model
+from il7jax._results.sharing import vetted
 from il7jax._studies.baseline import Baseline, Posed, fit_baseline
 from il7jax._studies.refits import refit_weighted
 from il7jax._studies.running.journal import Record
@@ -119,7 +120,7 @@ def bootstrap(
         warnings.append(
             f"{count} replicates are too few for a 95% interval. Use {2 * _FEWEST_FOR_PERCENTILES} or more."
         )
-    warnings += base.warnings
+    warnings = [*map(vetted, warnings), *base.warnings]
     return Bootstrap(base.about(), table, bool(converged.all()), warnings, found, seed, names, sizes.tolist())
 
 

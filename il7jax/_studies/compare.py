@@ -22,13 +22,14 @@ from il7jax._errors import InputError, whole_number
 from il7jax._fit import catalogue
 from il7jax._fit.data import Data
 from il7jax._fit.derived import Z95
-from il7jax._fit.driver import build_problem
+from il7jax._fit.edits.check import change_in
 from il7jax._fit.maximize import maximize
+from il7jax._fit.posing import new_problem
 from il7jax._fit.problem import Problem
 from il7jax._fit.result import Fit, describe_data, fit_of
 from il7jax._marginal.accuracy import allowed_error
 from il7jax._model.model import Model
-from il7jax._results import style
+from il7jax._results import sharing, style
 from il7jax._results.typesetting import in_figure
 from il7jax._studies.baseline import Posed
 from il7jax._studies.nested import Fitted, NullTrial, nestings, remarks_on, table_of, under_the_null
@@ -174,7 +175,8 @@ def compare(
             for (label, problem), record in zip(problems.items(), found, strict=True)
         }
         tests = _tests(problems, records, runner, cohorts, seed)
-    return _comparison(records, described, jacobians, untransformed, *tests)
+    private = any(sharing.is_marked(problem.cohort) for problem in problems.values())
+    return _comparison(records, described, private, jacobians, untransformed, *tests)
 
 
 def _identity(problems: Mapping[str, Problem]) -> dict[str, Any]:
@@ -223,7 +225,8 @@ def _record(fit: Fit) -> Record:
         "declared": len(fit.parameters),
         "error": fit.numerics["error"] or 0.0,
         "each": fit.individuals["loglik"].tolist(),
-        "warnings": list(fit.warnings),
+        "warnings": [str(warning) for warning in fit.warnings],
+        "shared_warnings": sharing.shared_wordings(fit.warnings),
     }
 
 
@@ -261,14 +264,30 @@ def _of_fits(given: Any, running: Running, cohorts: int | None, seed: int) -> Co
     cohort = next((fit._origin.cohort for fit in fits.values() if fit._origin.cohort is not None), None)
     jacobians = _jacobians({label: fit._origin.powers for label, fit in fits.items()}, described, cohort)
     records = {label: _record(fit) for label, fit in fits.items()}
-    problems = {label: fit._problem for label, fit in fits.items() if fit._origin.model and fit._origin.cohort}
+    complete = {label: fit for label, fit in fits.items() if fit._origin.model and fit._origin.cohort}
+    # The table needs no model, so an edit spoils only the tests.
+    edited = [label for label, fit in complete.items() if change_in(fit._model, fit._fitted)]
+    if edited and cohorts:
+        complete[edited[0]]._refuse_changed()
+    problems = {label: fit._problem for label, fit in complete.items() if label not in edited}
+    tested = {label: record for label, record in records.items() if label not in edited}
     with running.start("compare", _identity(problems)) if cohorts else nullcontext() as runner:
-        return _comparison(records, described, *jacobians, *_tests(problems, records, runner, cohorts, seed))
+        tests, remarks = _tests(problems, tested, runner, cohorts, seed)
+    remarks += [f"The model of {label} has changed since its fit, so it is in no test." for label in edited]
+    private = any(fit._origin.is_private for fit in fits.values())
+    return _comparison(records, described, private, *jacobians, tests, remarks)
 
 
 def _posed(data: Data | Fit, models: dict[str, Model], options: dict[str, Any]) -> dict[str, Posed]:
-    shared = {key: value for key, value in options.items() if key not in _BY_PARAMETER}
-    names = {label: set(build_problem(data, one, **shared)[0].system.names) for label, one in models.items()}
+    earlier = data if isinstance(data, Fit) else options.get("earlier")
+
+    def problem_of(model: Model, **own: Any) -> tuple[Problem, dict[str, float]]:
+        """Each model is fitted as it is now, so an earlier fit gives only its data, options and starts."""
+        rows = None if isinstance(data, Fit) else data
+        return earlier._refitting(rows, model, **own) if earlier else (new_problem(rows, model, **own), {})
+
+    shared = {key: value for key, value in options.items() if key not in (*_BY_PARAMETER, "earlier")}
+    names = {label: set(problem_of(one, **shared)[0].system.names) for label, one in models.items()}
     anywhere, posed = set().union(*names.values()), {}
     for label, one in models.items():
         # A name that no model has is left in, to be refused.
@@ -280,7 +299,7 @@ def _posed(data: Data | Fit, models: dict[str, Model], options: dict[str, Any]) 
                 own[key] = {name: item for name, item in value.items() if name not in foreign}
             elif value is not None:
                 own[key] = [name for name in np.atleast_1d(value).tolist() if name not in foreign]
-        posed[label] = Posed(*build_problem(data, one, **shared, **own))
+        posed[label] = Posed(*problem_of(one, **shared, **own))
     return posed
 
 
@@ -327,6 +346,7 @@ def _jacobians(
 def _comparison(
     records: dict[str, Record],
     described: dict[str, Any],
+    private: bool,
     jacobians: dict[str, np.ndarray],
     untransformed: list[str],
     tests: pd.DataFrame,
@@ -348,15 +368,11 @@ def _comparison(
     table["lcva_difference_se"] = table["lcva_difference_se"].where(table["converged"])
     groups = ranks(_candidates(table, each))
     ranking = [label for group in groups for label in group]
-    everywhere = [text for text in table["warnings"].iloc[0] if all(text in own for own in table["warnings"])]
-    warnings = [
-        f"{label}: {text}" for label, own in table["warnings"].items() for text in own if text not in everywhere
-    ]
     return Comparison(
-        Subject(", ".join(records), described),
+        Subject(", ".join(records), described, private=private),
         table[[*_HEADERS, "converged"]],
         bool(table["converged"].all()),
-        [*warnings, *everywhere],
+        _warnings(records),
         ranking[0] if ranking else None,
         untransformed,
         groups[0] if groups and len(groups[0]) > 1 else [],
@@ -364,6 +380,17 @@ def _comparison(
         tests,
         remarks,
     )
+
+
+def _warnings(records: Mapping[str, Record]) -> list[str]:
+    """Each model's warnings under its label, and then those that all the models have."""
+    own = {
+        label: sharing.vetted_again(record["warnings"], record.get("shared_warnings", [None] * len(record["warnings"])))
+        for label, record in records.items()
+    }
+    everywhere = [text for text in next(iter(own.values())) if all(text in texts for texts in own.values())]
+    labelled = [sharing.prefixed(f"{label}: ", text) for label in own for text in own[label] if text not in everywhere]
+    return [*labelled, *everywhere]
 
 
 def _candidates(table: pd.DataFrame, each: pd.DataFrame) -> list[Candidate]:

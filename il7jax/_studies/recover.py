@@ -1,8 +1,7 @@
 """`recover`: simulate cohorts from known parameters, and fit each as a user would, from the default starts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ import pandas as pd
 
 from il7jax._data.cohort import Cohort
 from il7jax._data.copies import sized
+from il7jax._data.limits import ROWS
 from il7jax._data.store import PathLike, write_csv
 from il7jax._errors import InputError, unknown, whole_number
 from il7jax._fit.batch.from_afar import Near, get_near
@@ -34,6 +34,7 @@ from il7jax._studies.running.runner import MOST_REFITS, Running
 from il7jax._studies.study import Study, Subject, failures
 
 _COLUMNS = ["estimate", "sd", "lower", "upper"]
+_MOST_PATIENTS = 200_000
 _SHOWN = {"bias": "bias", "rmse": "RMSE", "coverage": "coverage", "power": "power"}
 
 
@@ -169,7 +170,8 @@ def recover(
         params: the true values, as for `simulate`. The default is the fit in `data`, or else "paper".
         truth: values that replace those in `params`. The fits hold a fixed parameter at its true value, unless `fix`
             says otherwise.
-        patients: one trial size or several. A table's patients are repeated, or thinned evenly, to make the number.
+        patients: one trial size or several. A table's patients are repeated, or thinned evenly, to make the number. A
+            cohort may have 200,000 patients, and one on a table's design 2,000,000 rows.
         null: the value that means no effect, by parameter, for computing power. The default is 0 for each parameter
             that may be 0, such as the betas.
         replicates: the number of cohorts of each size.
@@ -180,10 +182,8 @@ def recover(
     earlier = options.pop("earlier", data if isinstance(data, Fit) else None)
     given = resolve((earlier or "paper") if params is None else params, model, truth)
     design = None if data is None else data.cohort if isinstance(data, Fit) else read(data, given.model)
+    sizes = _sizes(patients, design, count)
     experiment = _experiment(given, design, earlier or given.fit, options)
-    usual = len(design.patients) if design else trials.PATIENTS
-    asked = [usual] if patients is None else [patients] if isinstance(patients, Integral) else patients
-    sizes = sorted({whole_number("--patients", size, 2) for size in asked or [usual]})  # type: ignore[union-attr]
     jobs = [(size, _seed_of(seed, size, number)) for size in sizes for number in range(count)]
     first = experiment.problem(*jobs[0])
     if not first.free:
@@ -201,6 +201,20 @@ def recover(
     source = given.source + "".join(f", with {name} = {value:g}" for name, value in (truth or {}).items())
     about = Subject.of(first)
     return Recovery(about, table, not failed, warnings, found, source, seed, count, failed)
+
+
+def _sizes(patients: Any, design: Cohort | None, replicates: int) -> list[int]:
+    """The trial sizes to simulate. A cohort may have no more rows than a table that is read."""
+    usual = len(design.patients) if design else trials.PATIENTS
+    most = _MOST_PATIENTS
+    if design is not None:
+        rows = len(design.observations.drop_duplicates(["id", "time"])) + len(design.doses)
+        most = max(min(most, ROWS * usual // rows), usual)
+    asked = [] if patients is None else list(patients) if isinstance(patients, Iterable) else [patients]
+    sizes = sorted({whole_number("--patients", size, 2, most) for size in asked or [usual]})
+    if len(sizes) * replicates > MOST_REFITS:
+        raise InputError(f"That makes over {MOST_REFITS} cohorts in all. Give fewer --replicates or --patients.")
+    return sizes
 
 
 def fit_simulated(experiment: Experiment, jobs: Sequence[Sequence[int]]) -> list[Record]:

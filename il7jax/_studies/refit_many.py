@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from il7jax._data.findings import some
+from il7jax._data.store import PathLike
 from il7jax._errors import InputError, unknown
 from il7jax._fit.batch.running import group_sizes
 from il7jax._fit.data import read
@@ -20,10 +22,11 @@ from il7jax._fit.result import Fit
 from il7jax._fit.solution import Solution
 from il7jax._fit.starts import checked_values
 from il7jax._results import style
+from il7jax._runtime.fingerprint import fingerprint
 from il7jax._studies.baseline import Baseline, Posed, failure, fit_baseline
 from il7jax._studies.refits import Refitted, Variation, checked, outcome, refit_together
 from il7jax._studies.running.journal import Record
-from il7jax._studies.running.runner import Running
+from il7jax._studies.running.runner import MOST_REFITS, Running
 from il7jax._studies.study import Study, failures
 
 _KEYS = ("fix", "start", "priors", "weights", "data")
@@ -60,7 +63,12 @@ class Refits(Study):
 
 
 def refit_many(
-    fit: Fit, changes: Iterable[Mapping[str, Any]], *, device: str | None = None, progress: bool = True
+    fit: Fit,
+    changes: Iterable[Mapping[str, Any]],
+    *,
+    device: str | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = True,
 ) -> Refits:
     """Refit many times in compiled batches. A refit that fails is marked, and spoils no other.
 
@@ -70,6 +78,8 @@ def refit_many(
             `weights`. The weights say how often each patient counts. Give a number for each patient, in the order of
             `cohort.patients`, or a dict or Series by id, in which a patient who is not named counts once.
         device: "auto", "cpu" or "gpu". The default is the fit's.
+        checkpoint: a folder that keeps each finished refit. A later call with the same fit and folder does only the
+            changes that it lacks.
         progress: whether to show a bar on a terminal, or a line now and then in a log.
 
     Raises:
@@ -79,11 +89,16 @@ def refit_many(
         raise InputError("`refit_many` starts from a fit. Give the result of `il7jax.fit` or `il7jax.load`.")
     if isinstance(changes, Mapping | str) or not isinstance(changes, Iterable):
         raise InputError('`changes` must be a list of dicts, such as [{"fix": {"rho": 1.0}}, {"fix": {"rho": 2.0}}].')
+    listed = list(islice(changes, MOST_REFITS + 1))
+    if len(listed) > MOST_REFITS:
+        raise InputError(f"`changes` may list at most {MOST_REFITS} refits.")
     posed = Posed(*build_problem(fit, None, device=device))
-    given = [_checked_change(posed.problem, change, number) for number, change in enumerate(changes)]
-    with Running(None, None, None, progress).start("refit_many", {}) as runner:
-        base, jobs = fit_baseline(posed, must_converge=False), [(number,) for number in range(len(given))]
-        records = runner.map_groups("refit", _refit_group, (base, given), jobs, group_sizes(base.problem))
+    given = [_checked_change(posed.problem, change, number) for number, change in enumerate(listed)]
+    keys = [_key(change) for change in given]
+    with Running(None, None, checkpoint, progress).start("refit_many", posed.identity()) as runner:
+        base = fit_baseline(posed, must_converge=False)
+        context, jobs = (base, dict(zip(keys, given, strict=True))), [(key,) for key in keys]
+        records = runner.map_groups("refit", _refit_group, context, jobs, group_sizes(base.problem))
     reasons = [record["stop_reason"] for record in records]
     table = pd.DataFrame([_row(record) for record in records], dtype=float)
     table = table.reindex(columns=list(dict.fromkeys([*_HEIGHTS, *posed.problem.system.shown, *table.columns])))
@@ -114,6 +129,11 @@ def _checked_change(problem: Problem, change: Any, number: int) -> dict[str, Any
         return own
     except InputError as error:
         raise InputError(f"In changes[{number}]: {error.message}") from error
+
+
+def _key(change: Mapping[str, Any]) -> str:
+    """What a checkpoint knows a checked change by, wherever it stands in the list."""
+    return fingerprint({key: change[key].digest if key == "data" else change[key] for key in sorted(change)})
 
 
 def _weights(given: Any, patients: Sequence[str]) -> Float[np.ndarray, " patients"]:
@@ -156,17 +176,17 @@ def _starts(base: Baseline, variation: Variation) -> dict[str, float]:
     return {name: estimates[name] for name in variation.problem.free if name in estimates} | dict(variation.start)
 
 
-def _refit_group(context: tuple[Baseline, list[dict]], jobs: Sequence[Sequence[int]]) -> list[Record]:
+def _refit_group(context: tuple[Baseline, dict[str, dict]], jobs: Sequence[Sequence[str]]) -> list[Record]:
     (base, changes), variations, records = context, {}, {}
-    for (number,) in jobs:
+    for (key,) in jobs:
         try:
-            variations[number] = _variation(base, changes[number])
+            variations[key] = _variation(base, changes[key])
         except InputError as error:
-            records[number] = failure(error)
+            records[key] = failure(error)
     together = checked(base, refit_together(base, list(variations.values())))
-    for (number, variation), found in zip(variations.items(), together, strict=True):
-        records[number] = _record(found) if found else _alone(base, variation)
-    return [records[number] for (number,) in jobs]
+    for (key, variation), found in zip(variations.items(), together, strict=True):
+        records[key] = _record(found) if found else _alone(base, variation)
+    return [records[key] for (key,) in jobs]
 
 
 def _alone(base: Baseline, variation: Variation) -> Record:

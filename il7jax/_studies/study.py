@@ -2,8 +2,8 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from il7jax._errors import InputError
 from il7jax._fit.problem import Problem
 from il7jax._fit.result import describe_data
 from il7jax._model.captions import Captions, captions_of
-from il7jax._results import style
+from il7jax._results import sharing, style
 from il7jax._results.files import jsonable
 from il7jax._results.result import Result
 from il7jax._studies.running.journal import Record
@@ -28,15 +28,20 @@ INTERVAL_HEADERS = {
 
 
 class Subject(NamedTuple):
-    """What a study is about: the model's name, the data as `Fit.data` describes them, and the figures' labels."""
+    """What a study is about: the model's name, the data as `Fit.data` describes them, and the figures' labels.
+
+    `private` says that the study comes from a fit that was saved without its data.
+    """
 
     model: str
     data: dict[str, Any]
     captions: Captions = Captions()
+    private: bool = False
 
     @staticmethod
     def of(problem: Problem) -> "Subject":
-        return Subject(problem.declared.name, describe_data(problem.cohort), captions_of(problem.system))
+        cohort, captions = problem.cohort, captions_of(problem.system)
+        return Subject(problem.declared.name, describe_data(cohort), captions, sharing.is_marked(cohort))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,6 +59,14 @@ class Study(Result):
     table: pd.DataFrame
     converged: bool
     warnings: Sequence[str]
+
+    @property
+    def _is_private(self) -> bool:
+        return self.about.private
+
+    def _to_share(self) -> Self:
+        about = self.about._replace(data=sharing.shared_description(self.about.data))
+        return replace(super()._to_share(), about=about)
 
     def _record(self, **own: Any) -> dict[str, Any]:
         about = {"model": self.about.model, "data": self.about.data}
@@ -73,7 +86,7 @@ def failures(reasons: Iterable[str], what: str, consequence: str) -> list[str]:
     counts = Counter(reasons)
     total, _ = counts.total(), counts.pop("converged", 0)
     kinds = ", ".join(f"{count} {reason.replace('_', ' ')}" for reason, count in sorted(counts.items()))
-    return [f"{counts.total()} of {total} {what} failed ({kinds}). {consequence}"] if counts else []
+    return [sharing.vetted(f"{counts.total()} of {total} {what} failed ({kinds}). {consequence}")] if counts else []
 
 
 def estimates_table(records: Sequence[Record], names: Sequence[str], index: str) -> pd.DataFrame:

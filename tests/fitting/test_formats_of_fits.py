@@ -20,7 +20,9 @@ from il7jax._report.saved import saved_results
 SAVED = REFERENCE.parent / "saved"
 TABLE = read_csv(SAVED / "line.csv")
 OLDER = TABLE.assign(age=TABLE["age"] + 5 * (TABLE["id"] == "s003"))
-SAMPLES = ["format-1-with-studies", "format-2"]
+SAMPLES = ["format-1-with-studies", "format-2", "format-3"]
+EDITED = replace(LINE, equations=lambda t, y, p: {"x": 2 * p.slope})
+REWRITTEN = replace(LINE, equations=lambda t, y, p: {"x": (p.slope + p.slope) / 2})
 FILES = sorted(path.relative_to(SAVED / "format-2").as_posix() for path in (SAVED / "format-2").rglob("*.*"))
 DAMAGES = {
     "missing": None,
@@ -83,12 +85,44 @@ def test_fits_with_other_covariates_or_other_columns_are_compared(fresh):
     assert il7jax.compare([plain, fresh]).table["loglik"].tolist() == [plain.loglik, fresh.loglik]
 
 
-def test_a_models_digest_is_compared_only_from_format_2_on(fresh, tmp_path):
-    edited = replace(LINE, equations=lambda t, y, p: {"x": 2 * p.slope})
+def test_opening_a_fit_with_an_edited_model_warns_and_leaves_a_refit_possible(fresh, tmp_path):
     fresh.save(tmp_path / "new")
-    il7jax.load(SAVED / SAMPLES[0]).save(tmp_path / "saved again")
-    for folder, noticed in ((tmp_path / "new", True), (SAVED / SAMPLES[0], False), (tmp_path / "saved again", False)):
-        assert any("has changed" in text for text in il7jax.load(folder, edited).warnings) == noticed
+    assert il7jax.load(tmp_path / "new", REWRITTEN).warnings == []
+    loaded = il7jax.load(tmp_path / "new", EDITED)
+    assert "has changed" in loaded.warnings[0]
+    assert loaded.refit().parameters["estimate"]["slope"] == pytest.approx(fresh._values["slope"] / 2, rel=1e-2)
+
+
+@pytest.mark.parametrize("sample", [*SAMPLES, "format-3-no-data"])
+def test_a_sample_serves_its_own_model_and_no_other(sample, fresh, tmp_path):
+    il7jax.load(SAVED / sample).save(tmp_path / "again")
+    il7jax.load(SAVED / sample, LINE).save(tmp_path / "shared", data=False)
+    for folder in (SAVED / sample, tmp_path / "again", tmp_path / "shared"):
+        assert il7jax.loglik(TABLE, LINE, folder).loglik == pytest.approx(fresh.loglik, abs=1e-3)
+        with pytest.raises(InputError, match="has changed"):
+            il7jax.loglik(TABLE, EDITED, folder)
+
+
+def test_an_old_fit_without_data_is_judged_by_its_likelihoods_once_it_has_its_rows(tmp_path):
+    il7jax.load(SAVED / "format-2").save(tmp_path / "shared", data=False)
+    assert len(il7jax.load(tmp_path / "shared", LINE, TABLE).predictions) == len(TABLE)
+    with pytest.raises(InputError, match="has changed.*other likelihoods"):
+        _ = il7jax.load(tmp_path / "shared", EDITED, TABLE).predictions
+    with pytest.raises(InputError, match="has changed.*other likelihoods"):
+        il7jax.diagnose(tmp_path / "shared", TABLE, model=EDITED)
+
+
+def test_an_old_fit_keeps_its_warnings_and_passes_on_only_those_that_quote_no_data(tmp_path):
+    folder = shutil.copytree(SAVED / SAMPLES[0], tmp_path / "run")
+    warnings = ["sigma_slope is at zero, on its bound.", "line.csv, row 4: 'Quillfeather' is at 47.125."]
+    record = json.loads((folder / "fit.json").read_text())
+    (folder / "fit.json").write_text(json.dumps(record | {"warnings": warnings}))
+    assert il7jax.load(folder).warnings == warnings
+    il7jax.load(folder).save(tmp_path / "shared", data=False)
+    assert il7jax.load(tmp_path / "shared").warnings == [
+        warnings[0],
+        "This leaves out 1 warning that may quote the data.",
+    ]
 
 
 @pytest.mark.parametrize("sample", SAMPLES)

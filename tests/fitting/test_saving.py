@@ -1,8 +1,11 @@
 """Saved fits: whole, safe to write, and as good as fresh ones."""
 
 import errno
+import io
 import json
 import shutil
+import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +14,7 @@ from linear_gaussian import LINE, line_table
 from support import REFERENCE
 
 import il7jax
+from il7jax._results.files import new_path
 
 TABLES = ("parameters", "covariance", "individuals", "history", "derived", "predictions", "_scores")
 FORMAT_1 = REFERENCE.parent / "saved" / "format-1"
@@ -120,6 +124,57 @@ def test_a_damaged_or_newer_fit_is_refused(text, tmp_path):
     (tmp_path / "fit.json").write_text(text)
     with pytest.raises(il7jax.InputError, match="damaged|Upgrade"):
         il7jax.load(tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
+def test_save_keeps_a_finished_fit_from_an_unfinished_one(tmp_path):
+    unfinished, finished = (il7jax.fit(line_table(), LINE, max_iterations=most) for most in (1, 200))
+    for fit in (unfinished, unfinished, finished):
+        fit.save(tmp_path / "run", overwrite=True)
+    with pytest.raises(il7jax.WriteError, match="holds a finished result"):
+        unfinished.save(tmp_path / "run", overwrite=True)
+    assert il7jax.load(tmp_path / "run").converged
+
+
+def test_a_result_is_built_in_a_folder_that_is_as_open_as_any_other(tmp_path):
+    (tmp_path / "plain").mkdir()
+    with new_path(tmp_path / "run", overwrite=False, folder=True) as draft:
+        assert draft.parent.stat().st_mode == (tmp_path / "plain").stat().st_mode
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "cp850", "ascii"])
+def test_a_result_prints_in_a_code_page(encoding, cycle_fit, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), encoding))
+        print(cycle_fit, flush=True)
+    printed = stream.buffer.getvalue().decode(encoding)
+    assert "sigma_rho" in printed and "N log 2pi" in printed and "?" not in printed
+
+
+def test_the_objective_value_is_printed_only_if_every_output_is_normal(tmp_path):
+    student = replace(LINE, outputs=[replace(LINE.outputs[0], error="student")])
+    for model, fix in ((LINE, {}), (student, {"df_y": 5})):
+        fit = il7jax.fit(line_table(), model, fix=fix)
+        fit.save(tmp_path / "run", overwrite=True)
+        for result in (fit, il7jax.load(tmp_path / "run"), il7jax.loglik(line_table(), params=fit)):
+            assert ("NONMEM" in repr(result)) == (model is LINE) and np.isfinite(result.to_dict()["ofv"])
+
+
+@pytest.mark.parametrize("run", [il7jax.fit, il7jax.search_covariates, il7jax.posterior])
+def test_a_mistake_in_a_derived_quantity_is_refused_before_any_fit(run, monkeypatch):
+    monkeypatch.setattr("il7jax._fit.maximize.first_point", None)
+    table = line_table().assign(age=lambda rows: rows["id"].str[1:].astype(float))
+    with pytest.raises(il7jax.InputError, match="slop"):
+        run(table, replace(LINE, derived={"double": lambda p: 2 * p.slop}))
+    with pytest.raises(il7jax.InputError, match="slop"):
+        run(table, LINE, derive={"double": "2 * slop"})
+
+
+@pytest.mark.parametrize("formula", ["+".join(["rho"] * 20_000), "-" * 10_000 + "rho"], ids=["long", "deep"])
+def test_an_oversized_formula_is_refused_in_a_short_message(formula, cycle_fit):
+    with pytest.raises(il7jax.InputError, match="too long") as error:
+        cycle_fit.derive(x=formula)
+    assert len(str(error.value)) < 400
 
 
 def files_in(folder):

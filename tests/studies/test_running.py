@@ -1,6 +1,7 @@
 """Workers and resuming. Every scheduler, worker and process here is one that the test starts, on the loopback."""
 
 import dataclasses
+import errno
 import json
 import os
 import shutil
@@ -11,16 +12,18 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
 
+import numpy as np
 import pandas as pd
 import pytest
-from linear_gaussian import LINE
+from linear_gaussian import LINE, TRUTH
 from support import ROOT, SLOW
 
 import il7jax
 from il7jax import InputError
-from il7jax._studies import bootstrap
+from il7jax._studies import bootstrap, refit_many
 from il7jax._studies.running import journal, progress
 from il7jax._studies.running.cluster import completed
+from il7jax._studies.search import stepwise
 
 REPLICATES = 1000  # enough for many batches
 
@@ -163,6 +166,80 @@ def test_a_folder_serves_one_run_at_a_time_and_nothing_else(table, tmp_path):
         il7jax.crossval(table, LINE, checkpoint=tmp_path / "busy")
     with pytest.raises(InputError, match="holds other files"):
         il7jax.crossval(table, LINE, checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_a_file_system_without_flock_still_serves_one_run_at_a_time(code, tmp_path, monkeypatch):
+    def unsupported(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", unsupported)
+    monkeypatch.setattr(journal, "_LEASE_SECONDS", 1.0)
+    with journal.opened(tmp_path / "kept", {}) as kept:
+        kept.add({"first": {"value": 1}})
+        with pytest.raises(InputError, match="Another run is using"), journal.opened(tmp_path / "kept", {}):
+            pass
+        abandoned = (tmp_path / "kept/lease").read_bytes()
+    (tmp_path / "kept/lease").write_bytes(abandoned)  # as a killed run leaves it
+    with journal.opened(tmp_path / "kept", {}) as kept:
+        assert kept.records == {"first": {"value": 1}}
+    journal.discard(tmp_path / "kept")
+    assert not (tmp_path / "kept").exists()
+
+
+def test_refit_many_does_only_the_changes_that_its_checkpoint_lacks(line_fit, table, tmp_path, monkeypatch):
+    changes = [{"fix": {"slope": 0.4}}, {"weights": {"s001": 0}}, {"data": table[2:]}, {"data": table[5:]}]
+    whole = il7jax.refit_many(line_fit, changes)
+    il7jax.refit_many(line_fit, changes[:3][::-1], checkpoint=tmp_path)
+    done, original = [], refit_many._variation
+    monkeypatch.setattr(refit_many, "_variation", lambda base, change: done.append(change) or original(base, change))
+    pd.testing.assert_frame_equal(il7jax.refit_many(line_fit, changes, checkpoint=tmp_path).table, whole.table)
+    assert len(done) == 1
+    with pytest.raises(InputError, match="differs in: settings"):
+        il7jax.refit_many(line_fit.refit(fix={"level": 2}), changes, checkpoint=tmp_path)
+
+
+def test_an_interrupted_search_for_covariates_carries_on(cli, line_arguments, table, tmp_path, monkeypatch):
+    patient = table["id"].str[1:].astype(int)
+    age, weight = np.random.default_rng(0).normal(size=(2, 30))[:, patient]
+    table.assign(age=age, weight=weight, y=table["y"] + 2 * age + weight).to_csv(tmp_path / "rows.csv", index=False)
+    search = ["search-covariates", tmp_path / "rows.csv", *line_arguments[1:], "--json"]
+    search += ["--candidate=level~age", "--candidate=level~weight"]
+    whole, refitted, original = cli(*search).json, [], stepwise.maximize
+
+    def interrupting_the_second(problem, **options):
+        refitted.append(len(problem.settings.covariates))
+        if refitted == [1, 2]:
+            raise KeyboardInterrupt
+        return original(problem, **options)
+
+    monkeypatch.setattr(stepwise, "maximize", interrupting_the_second)
+    assert cli(*search, "--out", tmp_path / "run").status == 130 and finished(tmp_path / "run.partial") == 1
+    shutil.copytree(tmp_path / "run.partial", tmp_path / "other.partial")
+    assert cli(*search, "--out", tmp_path / "run").json == whole and whole["selected"] == ["level~age", "level~weight"]
+    assert refitted == [1, 2, 2] and not (tmp_path / "run.partial").exists()
+    assert "differs in: candidates" in cli(*search[:-1], "--out", tmp_path / "other").err
+
+
+@pytest.mark.parametrize(
+    ("study", "options", "words"),
+    [
+        ("recover", {"params": TRUTH, "patients": 10**7}, "patients.* to 200000"),
+        ("recover", {"params": TRUTH, "patients": [10, 20], "replicates": 10**6}, "cohorts in all"),
+        ("bootstrap", {"workers": 10**5}, "workers.* to 1024"),
+        ("posterior", {"method": "nuts", "warmup": 10**9}, "warmup.* to 100000"),
+        ("posterior", {"method": "nuts", "draws": 10**6, "chains": 10**5}, "chains.* to 1000"),
+    ],
+)
+def test_a_count_beyond_its_limit_is_refused(study, options, words, table):
+    with pytest.raises(InputError, match=words):
+        getattr(il7jax, study)(table, LINE, **options)
+
+
+def test_recover_keeps_a_cohort_within_the_rows_of_a_table():
+    long = pd.DataFrame({"id": np.repeat(["a", "b"], 100), "time": np.tile(np.arange(100.0), 2), "y": 1.0})
+    with pytest.raises(InputError, match="to 20000;"):
+        il7jax.recover(long, LINE, params=TRUTH, patients=20_001)
 
 
 def test_a_log_is_told_the_time_left(monkeypatch, capsys):

@@ -21,6 +21,7 @@ from il7jax._fit.batch.running import evaluate_together, group_sizes
 from il7jax._fit.resampling import resampled
 from il7jax._fit.result import Fit
 from il7jax._model.priors import prior_range
+from il7jax._results.sharing import vetted
 from il7jax._studies.baseline import Baseline
 from il7jax._studies.posterior.result import Posterior, summary_table
 from il7jax._studies.running.journal import Record
@@ -83,7 +84,7 @@ def resample(base: Baseline, fit: Fit, runner: Runner, count: int, seed: int) ->
         about=base.about(),
         table=summary_table(base, chosen),
         converged=True,
-        warnings=[*_warnings(base, k, reliable, ess / count), *base.warnings],
+        warnings=[*map(vetted, _warnings(base, k, reliable, ess / count)), *base.warnings],
         draws=chosen,
         reliable=reliable,
         _fit=fit,

@@ -5,12 +5,12 @@ be interrupted and resumed, and can spread its chains over workers.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.util import find_spec
 from numbers import Real
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -23,6 +23,7 @@ from il7jax._fit.density import inside_bounds, target_of, varying
 from il7jax._fit.draws import FIT_FOLDER
 from il7jax._fit.result import Fit
 from il7jax._marginal.target import Target, TargetData
+from il7jax._results.sharing import vetted
 from il7jax._runtime.devices import Devices, host
 from il7jax._runtime.kernels import plain_kernel
 from il7jax._studies.baseline import Baseline
@@ -39,6 +40,9 @@ from il7jax._studies.running.journal import Record
 from il7jax._studies.running.runner import Runner
 
 _ROUND = 25
+_MOST_WARMUP = 100_000
+_MOST_CHAINS = 1000
+_MOST_WARMUP_IN_ALL = 10_000_000  # steps, all of which are kept in memory
 _OFF_THE_BOUND = 0.3  # how far inside a bound the chains start, as a share of the parameter's typical size
 _FIRST_STEP_SIZE = 0.3
 _WORTH_OF_THE_NAP = 10  # the weight of the NAP's correlations during warm-up, in draws for each parameter
@@ -61,8 +65,9 @@ class NutsOptions(NamedTuple):
             raise InputError('NUTS needs BlackJAX. Install it with `pip install ".[nuts]"` in a clone of il7jax.')
         if not (isinstance(target_acceptance, Real) and 0.5 <= float(target_acceptance) < 1):
             raise InputError(f"--target-acceptance must be from 0.5 to under 1; got {target_acceptance}.")
-        chains = whole_number("--chains", chains, 2, draws // 10)
-        return NutsOptions(draws, seed, chains, whole_number("--warmup", warmup, 2 * _ROUND), float(target_acceptance))
+        chains = whole_number("--chains", chains, 2, min(draws // 10, _MOST_CHAINS))
+        warmup = whole_number("--warmup", warmup, 2 * _ROUND, min(_MOST_WARMUP, _MOST_WARMUP_IN_ALL // chains))
+        return NutsOptions(draws, seed, chains, warmup, float(target_acceptance))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -120,6 +125,9 @@ class NutsPosterior(Posterior):
     def _notes(self) -> list[str]:
         each = len(self.draws) // self.chains
         return [f"{self.chains} chains of {each} draws, each after {self.warmup} steps of warm-up. Seed {self.seed}."]
+
+    def _to_share(self) -> Self:
+        return replace(super()._to_share(), _fit=self._fit._to_share())
 
     def _write(self, folder: Path) -> None:
         super()._write(folder)
@@ -266,7 +274,7 @@ def _result(
     recorded.insert(0, "chain", np.repeat(np.arange(options.chains), positions.shape[1]))
     doubts = _doubts(table, recorded, options)
     # The base fit's warnings about estimates on a bound do not apply, since the sampler moves those parameters too.
-    warnings = [*doubts, *_slow(recorded), *(text for text in base.warnings if "on its bound" not in text)]
+    warnings = [*map(vetted, doubts + _slow(recorded)), *(text for text in base.warnings if "on its bound" not in text)]
     return NutsPosterior(
         about=base.about(),
         table=table,

@@ -5,6 +5,7 @@ from typing import Any
 from il7jax._data.store import PathLike
 from il7jax._errors import InputError, unknown, whole_number
 from il7jax._fit.data import Data
+from il7jax._fit.derived import refuse_mistakes
 from il7jax._fit.driver import build_problem
 from il7jax._fit.maximize import maximize
 from il7jax._fit.result import Fit, fit_of
@@ -60,6 +61,7 @@ def posterior(
         raise InputError(f"--{next(iter(tuning)).replace('_', '-')} is for --method nuts. Add that, or leave it out.")
     sampler = nuts.NutsOptions.checked(count, seed, **tuning) if method == "nuts" else None
     running, posed = Running(workers, client, checkpoint, progress), Posed(*build_problem(data, model, **options))
+    refuse_mistakes(posed.problem.settings.derive, posed.problem.system)
     identity = posed.identity() | {"seed": seed} | ({"sampler": sampler} if sampler else {})
     with running.start("posterior", identity, unit="rounds" if sampler else "refits") as runner:
         solution = maximize(posed.problem, start=posed.start)

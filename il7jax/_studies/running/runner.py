@@ -20,6 +20,7 @@ from il7jax._studies.running.journal import Journal, Record
 from il7jax._studies.running.progress import Report, reporting
 
 MOST_REFITS = 1_000_000
+_MOST_WORKERS = 1024  # each is a process of its own on this machine
 _GROWTH, _SECONDS_A_GROUP = 4, 40.0
 
 
@@ -34,7 +35,7 @@ class Running:
 
     def __post_init__(self) -> None:
         if self.workers is not None:
-            whole_number("--workers", self.workers, 1)
+            whole_number("--workers", self.workers, 1, _MOST_WORKERS)
             if self.client is not None:
                 raise InputError("Give --workers or --scheduler, not both.")
         if not (self.client is None or isinstance(self.client, str) or hasattr(self.client, "submit")):
