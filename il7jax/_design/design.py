@@ -24,6 +24,7 @@ from il7jax._fit.parameters import Params, resolve
 from il7jax._fit.result import Fit
 from il7jax._model.captions import captions_of
 from il7jax._model.model import Model
+from il7jax._results.sharing import vetted
 from il7jax._simulate.simulate import for_designs, simulate
 from il7jax._studies.recover import null_values
 
@@ -109,7 +110,10 @@ def design(
         cohort = simulate(given.model, given.fit or given.known, seed=seed, fix=given.known)
     else:
         cohort = read(table, for_designs(given.model))
-    plan = plan_of(given, cohort, sizes, None if earlier is None else as_fit(earlier), options)
+    earlier = None if earlier is None else as_fit(earlier)
+    if earlier is not None and earlier.model == given.model.name:
+        earlier._refuse_changed(given.model)
+    plan = plan_of(given, cohort, sizes, earlier, options)
     if patients is not None:
         plan = replace(plan, sizes=plan.sizes * whole_number("--patients", patients, 1) / plan.sizes.sum())
     nulls, full = null_values(plan.problem, null or {}), method == "linear-full"
@@ -139,7 +143,8 @@ def design(
     if optimize:
         found.insert(2, "start_sd", precision_table(first_plan, informations(first_plan)[:1], {}, power)["sd"])
     uninformed = found.index[np.isinf(found["sd"])].tolist()
-    warnings = [*cohort.warnings, *_warnings(found, uninformed, method, bool(cohort.observations["censor"].any()))]
+    censored = bool(cohort.observations["censor"].any())
+    warnings = [*cohort.warnings, *map(vetted, _warnings(found, uninformed, method, censored))]
     source = given.source + "".join(f", with {name} = {value:g}" for name, value in (truth or {}).items())
     about = given.model.name, source, method, float(plan.sizes.sum()), power
     derived, captions = derived_table(plan, covariance), captions_of(plan.problem.system)

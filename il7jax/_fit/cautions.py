@@ -18,6 +18,7 @@ def cautions(problem: Problem, solution: Solution) -> list[str]:
     return [
         *map(vetted, _far_from_priors(problem, solution)),
         *map(vetted, _runaways(problem, solution)),
+        *map(vetted, _never_moving(problem)),
         *_typing_errors(problem),
         *_short_follow_up(problem),
     ]
@@ -65,6 +66,18 @@ def _runaways(problem: Problem, solution: Solution) -> list[str]:
                 "neither number means anything. Fix it, give it a prior, or profile it for a one-sided limit."
             )
     return found
+
+
+def _never_moving(problem: Problem) -> list[str]:
+    """Warn of states that start at an equilibrium which nothing disturbs, as when the therapy is a constant column."""
+    system, structure, design = problem.system, problem.spec.structure, problem.design
+    disturbed = len(design.doses["time"]) or any(design.changing()) or structure.breaks or not structure.autonomous
+    if not system.at_rest or system.before_origin or disturbed:
+        return []
+    return [
+        "No state ever moves: each patient starts at an equilibrium, and no dose or change of a column follows. If a "
+        'column holds a therapy that starts at the origin, give its earlier value: Equilibrium(before={"COLUMN": 0}).'
+    ]
 
 
 def _typing_errors(problem: Problem) -> list[str]:

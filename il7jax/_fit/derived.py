@@ -85,7 +85,7 @@ def built_in(system: System, spec: SolveSpec) -> dict[str, Quantity]:
         logits = {index: system.scales[index].working(p[system.names[index]], jnp) for index in system.classes.shares}
         return jnp.exp(system.classes.log_shares(logits, jnp)[number])
 
-    if system.at_rest and not system.model.regressors:
+    if system.at_rest and not system.model.regressors and not any(value for _, value in system.before_origin):
         for place, output in enumerate(system.outputs):
             if place not in system.events:
                 quantities[f"baseline_{output.name}"] = partial(baseline, output=place)

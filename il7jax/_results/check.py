@@ -10,6 +10,7 @@ from il7jax._data.cohort import Cohort, describe_counts
 from il7jax._data.findings import quoted, some
 from il7jax._errors import InputError
 from il7jax._results import style
+from il7jax._results.display import for_stdout
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,7 +67,7 @@ class DataCheck:
             lines.append(f"Units: {', '.join(units)}")
         if "rows" in reading:
             lines.append(f"Unused rows: {reading['unused_rows']} of {reading['rows']}")
-        return "\n".join([*lines, *self._notes(), *cohort.left_out])
+        return for_stdout("\n".join([*lines, *self._notes(), *cohort.left_out]))
 
     def _notes(self) -> list[str]:
         reading, table = self.cohort.reading, self.cohort.covariates

@@ -24,7 +24,7 @@ class Operation(NamedTuple):
 
     Attributes:
         name: the name of its JAX primitive, or "searchsorted", or "truncate" for a conversion of a float to an integer.
-        in_library: whether a special function of `jax.scipy` made it, and not the user's own code.
+        in_library: whether it is part of one of JAX's special functions, which are smooth whatever they compare.
     """
 
     name: str
@@ -96,7 +96,7 @@ class _Builder:
         self.constants: dict[int, np.ndarray] = {}
         self.operations: list[Operation] = []
 
-    def call(self, called: Any, inputs: list[int]) -> list[int]:
+    def call(self, called: Any, inputs: list[int], in_library: bool = False) -> list[int]:
         jaxpr = getattr(called, "jaxpr", called)
         constants = [self._constant(value) for value in getattr(called, "consts", ())]
         numbers = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
@@ -108,23 +108,25 @@ class _Builder:
             return numbers[variable]
 
         for equation in jaxpr.eqns:
-            outputs = self._equation(equation, [number(variable) for variable in equation.invars])
+            outputs = self._equation(equation, [number(variable) for variable in equation.invars], in_library)
             numbers |= zip(equation.outvars, outputs, strict=True)
         return [number(variable) for variable in jaxpr.outvars]
 
-    def _equation(self, equation: JaxprEqn, inputs: list[int]) -> list[int]:
+    def _equation(self, equation: JaxprEqn, inputs: list[int], in_library: bool) -> list[int]:
         name, settings = equation.primitive.name, equation.params
         if name == "cond":
-            branches = [self.call(branch, inputs[1:]) for branch in settings["branches"]]
+            branches = [self.call(branch, inputs[1:], in_library) for branch in settings["branches"]]
             choices = zip(*branches, strict=True)
             return [self._add("select_n", [inputs[0], *options], 1, lax.select_n_p, {})[0] for options in choices]
         if name == "jit" and settings["name"] == "searchsorted":
             name = "searchsorted"
         elif name in _CALLS:
-            return self.call(settings[_CALLS[name]], inputs)
+            called = settings[_CALLS[name]]
+            return self.call(called, inputs, in_library or _is_special_function(name, called))
         elif name == "convert_element_type" and _is_float(equation.invars[0]) and not _is_float(equation.outvars[0]):
             name = "truncate"
-        return self._add(name, inputs, len(equation.outvars), equation.primitive, settings, _in_library(equation))
+        in_library = in_library or _in_library(equation)
+        return self._add(name, inputs, len(equation.outvars), equation.primitive, settings, in_library)
 
     def _add(self, name: str, inputs: list[int], results: int, *details: Any) -> list[int]:
         outputs = list(range(self.count, self.count + results))
@@ -140,6 +142,12 @@ class _Builder:
 
 def _is_float(variable: Any) -> bool:
     return np.issubdtype(variable.aval.dtype, np.floating)
+
+
+def _is_special_function(call: str, called: Any) -> bool:
+    """Whether a called program is one of `jax.scipy`, or another to which JAX itself gives a derivative."""
+    source = (getattr(called, "jaxpr", called).debug_info.func_src_info or "").replace("\\", "/")
+    return ("jax/_src/" if call == "custom_jvp_call" else "jax/_src/scipy") in source
 
 
 def _in_library(equation: JaxprEqn) -> bool:

@@ -48,8 +48,6 @@ class Posed:
         settings = {
             name: value for name, value in problem.settings.to_dict().items() if name not in _NOT_OF_THE_NUMBERS
         }
-        if settings["method"] == "auto":
-            del settings["method"]  # so that checkpoints that record no method still match
         return {
             "data": [problem.cohort.observations_digest, hashlib.sha256(covariates).hexdigest()],
             "model code": [problem.system.digest, *declared],

@@ -71,8 +71,9 @@ def test_a_value_on_a_doses_row_holds_after_the_trough_at_the_same_time():
 
 def test_two_values_at_one_time_are_refused():
     table = visits(2, assay=["old", "new"] * 4).assign(time=[0, 0, 1, 1] * 2)
+    cohort = il7jax.read(table, LEVEL, as_covariate=["assay"])
     with pytest.raises(il7jax.InputError, match="'assay' differs between rows"):
-        il7jax.diagnose(TRUTH, table, model=LEVEL, by="assay")
+        il7jax.diagnose(TRUTH, cohort, model=LEVEL, by="assay")
 
 
 def test_surviving_into_a_later_value_is_no_misfit():

@@ -130,6 +130,14 @@ def test_an_equilibrium_takes_a_columns_value_from_before_the_therapy():
         il7jax.loglik(VISITS, replace(read, initial=Equilibrium(before={"arts": 0})), RATES)
 
 
+def test_a_fit_in_which_no_state_moves_names_the_cure():
+    stuck = turnover(lambda t, p: 0.5 * p.art, regressors=["art"], random=["base"])
+    table = pd.concat([VISITS.assign(id=patient, y=HALVING + patient) for patient in range(4)])
+    for model, warned in ((stuck, True), (replace(stuck, initial=Equilibrium(before={"art": 0})), False)):
+        found = il7jax.fit(table, model, max_iter=1).warnings
+        assert any("Equilibrium(before=" in warning for warning in found) == warned
+
+
 def test_the_coefficient_of_a_therapy_that_everyone_has_is_estimated_from_the_fall():
     model = turnover(lambda t, p: 0.0, covariates=["base~art=0"], initial=Equilibrium(before={"art": 0}), random=["k"])
     design = pd.concat([VISITS.assign(id=patient) for patient in range(12)])

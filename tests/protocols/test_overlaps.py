@@ -23,5 +23,5 @@ def test_the_latest_dose_whose_lag_has_passed_governs():
     curve = il7jax.protocols(VALUES, LATE, protocols=Protocol(dates=[[0, 3, 7]], horizon=30)).trajectories
     expected = np.interp(curve["day"], [10, 13, 17, 22], 300 + np.cumsum([0, 3 * 1, 4 * 2, 5 * 3]))
     np.testing.assert_allclose(curve["cd4"], expected)
-    as_in_a_fit = il7jax.regimen(LATE, VALUES, dose=20, times=[0, 3, 7], until=30).curves
+    as_in_a_fit = il7jax.regimen(LATE, VALUES, dose=20, times=[0, 3, 7], until=30, time_unit="day").curves
     assert np.interp(curve["day"], as_in_a_fit["time"], as_in_a_fit["typical"]) == pytest.approx(expected)

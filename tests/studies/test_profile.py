@@ -159,10 +159,11 @@ def test_the_interval_is_what_separate_fits_do_not_reject(model, name, truth, pa
 
 def test_a_coarse_sweep_is_not_fooled_by_the_kinks_in_window(cohort):
     """The profile has humps on both sides of a notch at 7 days, where the base fit stands, and one more near 5."""
-    found = il7jax.profile(cohort, over={"window": [5, 9]})
+    found = il7jax.profile(cohort, over={"window": [5, 9]}, default_priors="paper")
     peak = found.maximum["at"]["window"]
     heights = {
-        w: il7jax.fit(cohort, fix={"window": w}).penalized_loglik for w in (peak - 0.03, 7.3, found.pieces[-1].upper)
+        w: il7jax.fit(cohort, fix={"window": w}, default_priors="paper").penalized_loglik
+        for w in (peak - 0.03, 7.3, found.pieces[-1].upper)
     }
     *near, end = heights.values()
     assert 6 < peak < 7 and found.maximum["penalized_loglik"] > max(near)
@@ -232,7 +233,7 @@ def test_a_grid_of_two_has_the_exact_joint_region(table, line_fit):
 
 def test_a_point_without_a_likelihood_is_kept_and_marked(cli):
     fixed = ["--fix", "rho=2", "--fix", "mu_q=0.07", "--fix", "mu_p=0.08", "--where", "has_ki67"]
-    ran = cli("profile", REFERENCE / "cohort.csv", *fixed, "--over", "pi=0.05,5", "--json")
+    ran = cli("profile", REFERENCE / "cohort.csv", *fixed, "--over", "pi=0.05,5", "--paper-priors", "--json")
     assert ran.status == 1 and "1 of 2 points failed" in ran.err
     assert [point["penalized_loglik"] is None for point in ran.json["points"]] == [False, True]
     assert ran.json["best"]["at"] == {"pi": 0.05} and "--where" in ran.json["data"]["left_out"][0]

@@ -2,7 +2,6 @@
 
 import dataclasses
 import errno
-import json
 import os
 import shutil
 import signal
@@ -10,7 +9,6 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
@@ -257,30 +255,10 @@ def test_a_log_is_told_the_time_left(monkeypatch, capsys):
     ("study", "model", "options"),
     [("bootstrap", LINE, {"replicates": 3, "seed": 7}), ("compare", [LINE, LINE], {})],
 )
-def test_refits_kept_in_format_1_are_resumed(study, model, options, tmp_path):
+def test_refits_of_an_earlier_version_are_refused_and_left_alone(study, model, options, tmp_path):
     saved = ROOT / "tests/data/saved"
-    folder, table = (
-        shutil.copytree(saved / "checkpoints-1" / study, tmp_path / "kept"),
-        il7jax.read(saved / "line.csv", LINE),
-    )
-    about = json.loads((folder / "run.json").read_text())
-    about["versions"] = {name: version(name) for name in about["versions"]}
-    (folder / "run.json").write_text(json.dumps(about))
+    folder = shutil.copytree(saved / "checkpoints-1" / study, tmp_path / "kept")
     done = finished(folder)
-
-    def run(data=table, changes=(), **more):
-        one = dataclasses.replace(LINE, **dict(changes))
-        getattr(il7jax, study)(data, one if model is LINE else [LINE, one], checkpoint=folder, **options, **more)
-
-    for changed, what in [
-        ({"data": table.only(table.patients[1:])}, "data"),
-        ({"changes": {"step": 0.5}}, "model code"),
-        ({"fix": {"slope": 0.5}}, "settings"),
-    ]:
-        with pytest.raises(InputError, match=f"differs in: {what}"):
-            run(**changed)
-    run()
-    assert finished(folder) == done
-    # The folder now has today's digest.
-    with pytest.raises(InputError, match="differs in: model code"):
-        run(changes={"equations": lambda t, y, p: {"x": 2 * p.slope}})
+    with pytest.raises(InputError, match=r"differs in: .*versions"):
+        getattr(il7jax, study)(saved / "line.csv", model, checkpoint=folder, **options)
+    assert done and finished(folder) == done

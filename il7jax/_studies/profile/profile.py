@@ -17,6 +17,7 @@ from il7jax._fit.result import Fit
 from il7jax._fit.starts import checked_values
 from il7jax._fit.tables import parameter_table
 from il7jax._model.model import Model
+from il7jax._results.sharing import prefixed, vetted
 from il7jax._studies.baseline import Posed, fit_baseline
 from il7jax._studies.profile.axis import Axis, axis_of
 from il7jax._studies.profile.line import DROP, Line
@@ -192,14 +193,18 @@ def _summary(sweep: Sweep, grid: dict[str, list[float]], places: list[Held], top
     if refitted:
         where = ", ".join(f"{name} = {top.at(name):.4g}" for name in names)
         warnings.append(
-            f"The sweep beat the base fit by {beaten:.2f}, so it was refitted from there, and ended at "
-            f"{where}. The maximum and the interval are those of the refit."
+            vetted(
+                f"The sweep beat the base fit by {beaten:.2f}, so it was refitted from there, and ended at "
+                f"{where}. The maximum and the interval are those of the refit."
+            )
         )
+    warnings += map(vetted, region.warnings() if region else [])
+    warnings += (prefixed("Base fit: ", text) for text in sweep.base.warnings)
     return Profile(
         sweep.base.about(),
         table,
         top.stop_reason == "converged" and bool(table["converged"].all()),
-        [*warnings, *(region.warnings() if region else []), *(f"Base fit: {text}" for text in sweep.base.warnings)],
+        warnings,
         axes=sweep.axes,
         top=rows([top]),
         pieces=pieces,

@@ -1,8 +1,8 @@
 """The result of `profile`, with its tables and figure."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -89,6 +89,10 @@ class Profile(Study):
         (self._draw_region if self.region else self._draw_line)(axes[0])
         axes[0].legend(frameon=False, fontsize=8, ncols=5, loc="lower center", bbox_to_anchor=(0.5, 1.0))
         return self._marked(axes)
+
+    def _to_share(self) -> Self:
+        """The search for a timing visits its kinks, which lie at the times of the data. So only the grid is drawn."""
+        return replace(super()._to_share(), searched=self.table)
 
     @property
     def _names(self) -> list[str]:

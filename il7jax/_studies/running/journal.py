@@ -128,12 +128,8 @@ def _claim(folder: Path, identity: dict[str, Any]) -> None:
         before = dict(json.loads((folder / _ABOUT).read_bytes()))
     except (FileNotFoundError, ValueError, TypeError):
         raise InputError(f"{folder} holds refits but no record of their run. Delete it to start afresh.") from None
-    old = "format_version" not in before
-    was, now = (_without_digests(before), _without_digests(identity)) if old else (before, identity)
-    if differing := [name for name in now if was.get(name) not in (now[name], _hashed(now[name]))]:
+    if differing := [name for name, now in identity.items() if before.get(name) not in (now, _hashed(now))]:
         raise InputError(f"{folder} holds the refits of a run that differs in: {', '.join(differing)}. {cure}")
-    if old:
-        _describe(folder, identity)
 
 
 def _hashed(value: Any) -> str:
@@ -146,18 +142,6 @@ def _describe(folder: Path, identity: dict[str, Any]) -> None:
     text = json.dumps({"format_version": FORMAT_VERSION, **identity}, indent=1)
     (folder / _DRAFT).write_text(text, encoding="utf-8")
     (folder / _DRAFT).replace(folder / _ABOUT)
-
-
-def _without_digests(identity: dict[str, Any]) -> dict[str, Any]:
-    """Remove the models' digests from an identity, since checkpoints in format 1 computed them differently.
-
-    A digest is the first entry of a model's "model code". The identity of `compare` has a list of several models.
-    """
-    code = identity.get("model code")
-    if not isinstance(code, list):
-        return identity
-    several = all(isinstance(part, list) for part in code)
-    return identity | {"model code": [part[1:] for part in code] if several else code[1:]}
 
 
 def _checksum(text: bytes) -> bytes:
