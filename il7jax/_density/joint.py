@@ -88,8 +88,8 @@ class JointDensity:
 
     @property
     def kinked(self) -> list[int]:
-        """The random effects, by index in `z`, that move a dose in time and so put kinks in a patient's posterior."""
-        timed = {term for timing in self.spec.moving for term in timing}
+        """The random effects, by index in `z`, that move a dose or an onset, and so put kinks in a posterior."""
+        timed = {term for timing in self.spec.moving for term in timing} | self.spec.structure.onsets
         timed |= {coefficient for parameter, coefficient in self.system.covariates if parameter in timed}
         return [number for number, name in enumerate(self.system.random_effects) if name in timed]
 

@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from il7jax._data.copies import copies
 from il7jax._design.plan import Plan
-from il7jax._fit.highest_modes import evaluate_afresh
+from il7jax._fit.coverage import evaluate_afresh
 from il7jax._fit.problem import Problem
 from il7jax._simulate.patients import PatientSampler
 from il7jax._simulate.simulate import on_design

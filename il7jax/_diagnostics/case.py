@@ -9,8 +9,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from il7jax._errors import InputError, whole_number
+from il7jax._fit.coverage import evaluate_afresh
 from il7jax._fit.data import Data, read
-from il7jax._fit.highest_modes import evaluate_afresh
 from il7jax._fit.parameters import Params, resolve
 from il7jax._fit.problem import Problem, selectors
 from il7jax._fit.result import Fit

@@ -19,7 +19,7 @@ from il7jax._model.observations import Gaussian
 _ONE_NODE_METHODS = ("laplace", "focei")
 METHODS = ("auto", "quadrature", SAMPLING, *_ONE_NODE_METHODS)
 _MOST_NODES_IN_ALL = 200_000
-_MOST_FOR_QUADRATURE = 3  # effects, by default
+MOST_FOR_QUADRATURE = 3  # effects, by default
 _FEW_NODES, _FEW_POINTS = 8, 256  # what a large model starts with
 _FEWEST_HELD = MOST_NODES + 1
 
@@ -43,8 +43,8 @@ def _over_effects(nodes: int | str | None, density: JointDensity, method: str) -
 
     A product rule has nodes^effects points, so the default from four effects on is sampling. A random lag or duration
     puts kinks in the posterior and needs many nodes on its axis, so such a model is sampled from three effects on. A
-    large model with an adaptive solver is sampled from two effects on, which avoids the second derivatives that a
-    search for its modes would need.
+    random onset makes the posterior jump, which no Gauss rule follows. A large model with an adaptive solver is sampled
+    from two effects on, which avoids the second derivatives that a search for its modes would need.
     """
     effects, spec = len(density.system.random_effects), density.spec
     nodes = nodes if nodes is None or isinstance(nodes, str) else int(nodes)
@@ -52,14 +52,16 @@ def _over_effects(nodes: int | str | None, density: JointDensity, method: str) -
         return Laplace() if method == "laplace" else Focei()
     if method == "quadrature" and not isinstance(nodes, int):
         nodes = usual_nodes(effects) or _FEWEST_HELD
-    elif nodes is None and spec.is_large and spec.stepper.is_adaptive and 1 < effects <= _MOST_FOR_QUADRATURE:
+    elif nodes is None and spec.structure.onsets.intersection(density.system.random_effects):
+        return ImportanceSampling()
+    elif nodes is None and spec.is_large and spec.stepper.is_adaptive and 1 < effects <= MOST_FOR_QUADRATURE:
         # A sample whose solves can be kept is solved only once or twice, and so can afford to be larger.
         keeps_solves = ImportanceSampling(weak=0).has_cheap_hessians(density)
         return ImportanceSampling(2 * _FEW_POINTS if keeps_solves else _FEW_POINTS)
     elif nodes is None and spec.is_large and effects == 1:
         nodes = _FEW_NODES
     elif nodes is None:
-        nodes = SAMPLING if effects > _MOST_FOR_QUADRATURE - bool(density.kinked) else usual_nodes(effects)
+        nodes = SAMPLING if effects > MOST_FOR_QUADRATURE - bool(density.kinked) else usual_nodes(effects)
     if method == SAMPLING or not isinstance(nodes, int):
         return ImportanceSampling()
     if nodes**effects > _MOST_NODES_IN_ALL:

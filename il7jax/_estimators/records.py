@@ -23,6 +23,8 @@ TIGHT = 1e-12
 """The squared Newton decrement at which a mode is as good as exact."""
 CLOSE_MODES = 1e-6
 """A looser tolerance that suffices for a rule with many nodes, since the search ends with one more Newton step."""
+GOOD_MODES = 0.03
+"""A tolerance for a start that may already be the maximum, so that no later step improves its modes."""
 ROUGH_MODES = 2.0
 """A tolerance that suffices for a rule with many nodes while the optimiser is still far from the maximum."""
 

@@ -36,7 +36,7 @@ def gauss_hermite(effects: int, nodes: int, shares_solves: bool) -> Rule:
     A curved posterior has far more mass in the corners than a normal one. So each node beyond seven leaves out ten
     times less, which lets the self-check see that loss, and lets the rule tend to the integral.
     """
-    points, mass = _product(effects, nodes)
+    points, mass = product_rule(effects, nodes)
     if shares_solves and nodes > BLOCK and effects > 1:
         points, mass = _fewer_in_light_rows(effects, nodes)
     if effects > 2:
@@ -45,7 +45,8 @@ def gauss_hermite(effects: int, nodes: int, shares_solves: bool) -> Rule:
     return packed(points, np.log(mass) - log_standard_normal(points.T), shares_solves)
 
 
-def _product(effects: int, nodes: int) -> tuple[Points, Weights]:
+def product_rule(effects: int, nodes: int) -> tuple[Points, Weights]:
+    """The points of a Gauss-Hermite rule for the standard normal, and their masses, which sum to 1."""
     axis, weights = np.polynomial.hermite_e.hermegauss(nodes)
     picks = np.array(list(itertools.product(range(nodes), repeat=effects)))
     return axis[picks], (weights / weights.sum())[picks].prod(1)
@@ -62,10 +63,10 @@ def _fewer_in_light_rows(effects: int, nodes: int) -> tuple[Points, Weights]:
 
     The last axis is the scaling effect, along which a posterior is nearly normal. So one shared solve suffices there.
     """
-    rows, row_mass = _product(effects - 1, nodes)
+    rows, row_mass = product_rule(effects - 1, nodes)
     heavy, points, mass = _least_kept(row_mass, _LIGHT_ROWS), [], []
     for row, weight in zip(rows, row_mass, strict=True):
-        last, last_mass = _product(1, nodes if weight >= heavy else BLOCK)
+        last, last_mass = product_rule(1, nodes if weight >= heavy else BLOCK)
         points.append(np.column_stack([np.tile(row, (len(last), 1)), last]))
         mass.append(weight * last_mass)
     return np.concatenate(points), np.concatenate(mass)

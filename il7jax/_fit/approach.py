@@ -8,8 +8,9 @@ from jaxtyping import Float
 from il7jax._fit.linearised_step import LONGEST_RADIUS, LinearisedSteps, Reach
 from il7jax._fit.objective import Objective, weighted
 from il7jax._fit.problem import Problem
+from il7jax._fit.rivals import rival_starts
 from il7jax._marginal.packed import Vector
-from il7jax._marginal.peaks import find_peaks
+from il7jax._marginal.peaks import find_peaks, rough_logliks
 
 _MOST_ROUNDS = 40
 _SHORTEST_RADIUS, _FIRST_RADIUS = 0.003, 0.7  # in typical sizes
@@ -20,6 +21,7 @@ _SETTLED = 0.03  # a relative change in an sd
 _NEARLY_NONE = 0.02  # an extra start shrinks the additive part of an error to this share
 _FAR = 2.3  # a factor of ten, on the log scale
 _MOST_UNPLACED = 3
+_WORTH_A_LOOK = 0.25  # how far above the best end another must roughly lie, in L, to be compared closely
 
 
 class Approach(NamedTuple):
@@ -91,7 +93,7 @@ def approach(problem: Problem, objective: Objective, start: Vector) -> Approach 
 def best_approach(problem: Problem, objective: Objective, x: Vector) -> Approach | None:
     """Run `approach` from `x`, and from more starts if there are signs of other maxima. Keep the best end.
 
-    There are three such signs:
+    These are the signs, besides those of `rival_starts`:
 
     - The two parts of a combined error can stand in for each other, which gives the likelihood a maximum for each.
     - The model jumps, and a free parameter such as a lag moves a threshold. A linearised step may carry it past a
@@ -106,8 +108,13 @@ def best_approach(problem: Problem, objective: Objective, x: Vector) -> Approach
         posterior = find_peaks(problem.packed, near.x, near.z).posterior
         return weighted(objective, posterior.peak + np.linalg.slogdet(posterior.root)[1]) - problem.penalty(near.x)
 
+    def rough_value(near: Approach) -> float:
+        return weighted(objective, rough_logliks(problem.packed, near.x, near.z)) - problem.penalty(near.x)
+
     def better(best: Approach, starts: list[Vector], aim: Objective = objective) -> Approach:
         others = list(filter(None, (approach(problem, aim, start) for start in starts)))
+        least = rough_value(best) + _WORTH_A_LOOK if others else 0.0
+        others = [near for near in others if not rough_value(near) < least]
         # A start that leads to the same maximum must not win by chance.
         return max([best, *others], key=lambda near: laplace_value(near) + (near is best)) if others else best
 
@@ -115,6 +122,7 @@ def best_approach(problem: Problem, objective: Objective, x: Vector) -> Approach
         best = better(best, [np.where(np.isin(range(len(x)), additive), _NEARLY_NONE * x, x)])
     if held := _with_thresholds_held(problem, objective):
         best = better(best, [x], held)
+    best = better(best, rival_starts(problem, objective, best.x))
     steps = _FAR * np.eye(len(x))[best.unplaced[:_MOST_UNPLACED]]
     return better(best, [best.x + sign * step for step in steps for sign in (1, -1)])
 

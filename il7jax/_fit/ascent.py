@@ -67,10 +67,16 @@ def order_for_steps(problem: Problem, estimator: Estimator) -> int:
 
 
 def evaluate_roughly(
-    problem: Problem, x: Vector, resolution: Resolution, order: int, warm_start: Any = None, hold: bool = False
+    problem: Problem,
+    x: Vector,
+    resolution: Resolution,
+    order: int,
+    warm_start: Any = None,
+    hold: bool = False,
+    modes: float = np.inf,
 ) -> Evaluation:
-    """`evaluate`, with the modes found only as well as an optimiser's step needs them."""
-    tolerance = resolution.estimator.rough_modes
+    """`evaluate`, with the modes found only as well as an optimiser's step needs them, or to the tolerance `modes`."""
+    tolerance = min(resolution.estimator.rough_modes, modes)
     return evaluate(problem.packed, x, resolution, order, warm_start, hold=hold, mode_tolerance=tolerance)
 
 

@@ -1,6 +1,7 @@
 """`density`: a model's likelihood on a cohort, as pure JAX functions for a user's own code."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -12,9 +13,9 @@ from jaxtyping import Array, ArrayLike, Float
 from il7jax._density.coordinates import coordinates_of
 from il7jax._errors import InputError, unknown
 from il7jax._estimators import estimator_for
+from il7jax._fit.coverage import evaluate_afresh
 from il7jax._fit.data import Data
 from il7jax._fit.driver import build_problem
-from il7jax._fit.highest_modes import evaluate_afresh
 from il7jax._fit.problem import Problem
 from il7jax._fit.result import Fit
 from il7jax._marginal import pure
@@ -51,7 +52,8 @@ class Density:
         names: list[str],
         values: Mapping[str, float],
         resolution: Resolution,
-        first_modes: Modes | None,
+        nearby: Evaluation | None = None,
+        first_modes: Modes | None = None,
     ) -> None:
         system = problem.system
         self.names = tuple(names)
@@ -62,7 +64,7 @@ class Density:
         self._model = problem.declared.name
         self._parameters = system.names
         self._columns = np.array([self.effects.index(name) for name in dimensions], int)
-        self._target, self._data = target_of(problem, names, values, resolution, first_modes=first_modes)
+        self._target, self._data = target_of(problem, names, values, resolution, nearby, first_modes)
         self.start = inside_bounds(problem, self._target, self._data.x, _OFF_THE_BOUND)
 
     def __repr__(self) -> str:
@@ -147,9 +149,10 @@ def target_of(
 ) -> tuple[Target, TargetData]:
     """The density as a function of the parameters in `names`, and its arrays. The others are held at `values`."""
     x = problem.system.working(values)
-    target = Target(
-        pure.Marginal(problem.density, resolution.estimator), coordinates_of(problem.system, names, problem.priors)
-    )
+    # Under the user's own `vmap`, a solve could not tell a patient's other nodes from other parameters.
+    patient_density = replace(problem.density, spec=problem.spec.dropping_stragglers(False))
+    marginal = pure.Marginal(patient_density, resolution.estimator)
+    target = Target(marginal, coordinates_of(problem.system, names, problem.priors))
     arrays = pure.cohort_arrays(problem.packed, x, resolution.level, nearby, first_modes)
     return target, TargetData(x, arrays, problem.prior_arrays)
 
@@ -189,7 +192,12 @@ def density(data: Data | Fit, model: str | Model | None = None, **options: Any) 
         if not {"nodes", "method", "solver", "random"} & {name for name, value in options.items() if value is not None}:
             estimator = estimator_for(data.numerics["nodes"] or "sampling", problem.density, problem.settings.method)
             resolution = Resolution(estimator, max(data.numerics["solver_level"], 0))
-    first_modes = None
-    if isinstance(data, Fit) and problem.system.can_linearise_effects:
-        first_modes = evaluate_afresh(problem, problem.system.working(values), resolution).posterior.mode
-    return Density(problem, varying(problem, status), values, resolution, first_modes)
+    names = varying(problem, status)
+    if not (isinstance(data, Fit) and problem.system.random_effects):
+        return Density(problem, names, values, resolution)
+    # A sample that took over from quadrature spans several modes, and no search from one point would place it.
+    spans = bool(resolution.estimator.points and not problem.resolution.estimator.points)
+    found = evaluate_afresh(problem, problem.system.working(values), resolution, order=int(spans))
+    if spans:
+        return Density(problem, names, values, resolution, nearby=found)
+    return Density(problem, names, values, resolution, first_modes=found.posterior.mode)

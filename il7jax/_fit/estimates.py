@@ -33,7 +33,8 @@ def last_step(space: bounds.Space, x: bounds.Vector, step: bounds.Vector, curvat
 
     So close to the maximum, that prediction is as good as an evaluation.
 
-    A step that would cross a bound is not taken.
+    A step is not taken if it would cross a bound, or is longer than the parameters' typical sizes. A curvature that is
+    all but singular can call for such a step where there is no slope.
     """
-    inside = (space.low < x + step) & (x + step < space.high)
+    inside = (space.low < x + step) & (x + step < space.high) & (np.abs(step) <= space.typical)
     return (step, float(step @ curvature @ step) / 2) if step.any() and inside[step != 0].all() else (0 * step, 0.0)

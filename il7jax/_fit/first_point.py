@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from il7jax._estimators.records import GOOD_MODES
 from il7jax._estimators.reweighing import weak_directions_to_start
 from il7jax._fit.approach import Approach, best_approach
 from il7jax._fit.ascent import LEAVE_ROUGH, Ascent, evaluate_roughly, order_for_steps, point_at
@@ -27,13 +28,11 @@ class FirstPoint(NamedTuple):
 
     Attributes:
         curvature: an estimate of minus the Hessian to guide the first steps, if one is known.
-        modes_searched: whether each patient's modes were searched for from several starts.
         final: the resolution to end with, if the evaluation's is rougher.
     """
 
     evaluation: Evaluation
     curvature: Any = None
-    modes_searched: bool = False
     final: Resolution | None = None
 
 
@@ -46,7 +45,7 @@ def first_point(
     derivatives of these `orders` are compiled.
     """
     if warm_start:
-        found = _evaluated(problem, objective, x, warm_start.resolution, warm_start.nodes)
+        found = _evaluated(problem, objective, x, warm_start.resolution, warm_start.nodes, GOOD_MODES)
         return FirstPoint(found, warm_start.curvature)
     with np.errstate(all="ignore"):
         near = best_approach(problem, objective, x) if is_worth_linearising(problem) else None
@@ -143,7 +142,7 @@ def _from(problem: Problem, objective: Objective, near: Approach, orders: Sequen
     if _interpolates_poorly(problem, objective, evaluation):
         resolution = resolution._replace(estimator=resolution.estimator.without_interpolation())
         evaluation = _evaluated(problem, objective, near.x, resolution, evaluation)
-    return FirstPoint(evaluation, _first_curvature(problem, objective, evaluation, near), modes_searched=True)
+    return FirstPoint(evaluation, _first_curvature(problem, objective, evaluation, near))
 
 
 def _first_curvature(problem: Problem, objective: Objective, evaluation: Evaluation, near: Approach) -> Any:
@@ -195,10 +194,12 @@ def with_short_cuts(problem: Problem, weak: int | None) -> Resolution:
     return Resolution(estimator, -1 if only_fades else 0)
 
 
-def _evaluated(problem: Problem, objective: Objective, x: Vector, resolution: Resolution, start: Any) -> Evaluation:
+def _evaluated(
+    problem: Problem, objective: Objective, x: Vector, resolution: Resolution, start: Any, modes: float = np.inf
+) -> Evaluation:
     """Evaluate the likelihood at `x`, and again without the short cuts if they leave a patient with none."""
     order = order_for_steps(problem, resolution.estimator)
-    found = evaluate_roughly(problem, x, resolution, order, start)
+    found = evaluate_roughly(problem, x, resolution, order, start, modes=modes)
     plain = resolution._replace(
         estimator=resolution.estimator.without_interpolation().reweighing(problem.density, None)
     )

@@ -1,7 +1,7 @@
 """The log-likelihood at given parameters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,8 @@ import pandas as pd
 
 from il7jax._data.cohort import describe_counts
 from il7jax._fit.conditional import has_normal_errors, objective_value
+from il7jax._fit.coverage import coverage, evaluate_afresh
 from il7jax._fit.data import Data, read
-from il7jax._fit.highest_modes import evaluate_afresh
 from il7jax._fit.parameters import Params, resolve
 from il7jax._fit.problem import Problem
 from il7jax._fit.result import describe_data
@@ -96,7 +96,7 @@ def loglik(data: Data, model: str | Model | None = None, params: Params = "paper
 
 
 def _refined(problem: Problem, x: Vector, source: str) -> Accuracy:
-    evaluation = evaluate_afresh(problem, x, problem.resolution)
+    evaluation = evaluate_afresh(problem, x, problem.resolution, may_sample=True)
     problem.refuse_failures(evaluation, source, "Check the values and their units.")
     weights = np.ones(len(problem.cohort.patients))
     while True:
@@ -106,5 +106,5 @@ def _refined(problem: Problem, x: Vector, source: str) -> Accuracy:
             shares = as_shares(accuracy.in_total(weights), allowed_error(len(weights), sampled=True))
         finer = refined(problem.packed, accuracy, [shares], problem.keeps_nodes)
         if finer is None:
-            return accuracy
+            return replace(accuracy, missed=coverage(problem, accuracy.centred, weights, may_sample=False).missed)
         evaluation = evaluate(problem.packed, x, finer, 0, evaluation)

@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from il7jax._fit.ascent import TOO_NOISY, Ascent, Progress
+from il7jax._fit.ascent import TOO_NOISY, Ascent, Progress, evaluate_roughly, order_for_steps
+from il7jax._fit.coverage import coverage
 from il7jax._fit.estimates import natural_values, statuses
-from il7jax._fit.first_point import first_point
+from il7jax._fit.first_point import first_point, is_worth_linearising
 from il7jax._fit.flat import Flatness, examine_flat
-from il7jax._fit.highest_modes import fits_someone_poorly, higher_modes
 from il7jax._fit.nap import approximate, confounding
 from il7jax._fit.objective import weighted
 from il7jax._fit.problem import Problem
+from il7jax._fit.rivals import rival_starts
 from il7jax._fit.solution import Interrupted, Remarks, Solution, WarmStart
 from il7jax._marginal.accuracy import (
     Accuracy,
@@ -25,8 +26,7 @@ from il7jax._marginal.accuracy import (
     refined,
     shift_in_sds,
 )
-from il7jax._marginal.evaluate import Resolution, evaluate
-from il7jax._marginal.peaks import missed_modes
+from il7jax._marginal.evaluate import Evaluation, Resolution, evaluate
 from il7jax._optimize import bounds
 from il7jax._optimize.search import REUSE
 from il7jax._runtime.activity import doing
@@ -35,6 +35,10 @@ from il7jax._runtime.blas import one_blas_thread
 _MOST_REFINEMENTS = 4
 _MOST_FLAT_MOVES = 3
 _MOST_MODE_MOVES = 3
+_STEPS_IN_A_STRETCH = 25  # a climb that needs more may be hindered by modes that its nodes miss
+_NEAR_RIVAL, _HIGHER_RIVAL = 0.003, 0.05  # the RDM at which a rival's climb ends, and the rise in L that counts
+_CLOSING_STEPS = 6
+_HESSIAN_REACH, _CLOSER = 0.005, 1e-4  # in typical sizes; and the factor on the tolerance that brings a Hessian nearer
 _BETTER_MODE, _NO_OTHER_MODE = 0.1, 1e-3  # rises in one patient's log-likelihood
 _DIFFERENCE = 0.1  # the step of a finite difference, in sds
 _NEAR_BOUND = 0.1  # an angle, at which a correlation is 0.995
@@ -97,8 +101,10 @@ def maximize(
     ascent.enough_for_hessians = hessians_at
     if not np.isfinite(ascent.point.value):
         problem.refuse_failures(first.evaluation, "the start", _CURE)
+    # Linearised steps have tried the rivals already.
+    explores = confirm and check and warm_start is None and not is_worth_linearising(problem)
     try:
-        reason, checked, remarks = _climb(ascent, tolerance, confirm, check, first.modes_searched, remarks)
+        reason, checked, remarks = _climb(ascent, tolerance, confirm, check, remarks, explores)
         if confirm:
             tangle = confounding(problem, ascent.objective, ascent.moving, ascent.evaluation.scores, ascent.hessians)
             ridge, folded = ([], tangle.names) if tangle.curved else (tangle.names, [])
@@ -110,15 +116,14 @@ def maximize(
 
 
 def _climb(
-    ascent: Ascent, tolerance: float, confirm: bool, check: bool, modes_searched: bool, remarks: Remarks
+    ascent: Ascent, tolerance: float, confirm: bool, check: bool, remarks: Remarks, explores: bool
 ) -> tuple[str, _Check | None, Remarks]:
     """Climb close to the maximum, run the self-check, and only then take the exact Hessian.
 
     The Hessian comes last because a refinement would waste it. FOCEi and Laplace's method take it first: they seldom
     refine, and their nodes move with the last steps, which would call for a second check.
 
-    `modes_searched` says that the patients' modes came from several starts. Returns the stop reason, the self-check,
-    and the `remarks` with those on modes and flatness.
+    Returns the stop reason, the self-check, and the `remarks` with those on flatness.
     """
 
     def approach() -> str:
@@ -126,15 +131,19 @@ def _climb(
         with doing("climbing towards the maximum"):
             return ascent.run(REUSE * ascent.size / 3 * tolerance if confirm else tolerance, False)
 
-    reason = approach()
     checked: _Check | None = None
-    searched_at = None
+    searched_at, missed = None, np.zeros(len(ascent.objective.weights))
     if confirm:
-        reason, missed = _leave_lesser_modes(ascent, reason, approach, modes_searched)
-        if missed is not None and missed.max() < _NO_OTHER_MODE:
+        reason, missed = _cover_posteriors(ascent, approach)
+        if explores and reason not in _FINAL and (rival := _higher_rival(ascent)):
+            ascent.move(rival.x, rival.resolution, rival)
+            reason, missed = _cover_posteriors(ascent, approach)
+        if missed.max() < _NO_OTHER_MODE:
             searched_at = ascent.evaluation.x
         reason, flatness = _leave_flat_places(ascent, reason, approach)
-        remarks = replace(remarks, second_modes=missed, flatness=flatness)
+        remarks = replace(remarks, flatness=flatness)
+    else:
+        reason = approach()
     checks_last = check and ascent.problem.keeps_nodes and not ascent.evaluation.resolution.estimator.holds_nodes
     refinements = 0
     while check:
@@ -153,7 +162,7 @@ def _climb(
         reason = _confirm(ascent, reason, tolerance)
     if checked and not np.array_equal(checked.adapted_at, ascent.evaluation.adapted_at):
         checked = _check(ascent, searched_at)
-    return reason, checked, remarks
+    return reason, checked and checked._replace(accuracy=replace(checked.accuracy, missed=missed)), remarks
 
 
 def _confirm(ascent: Ascent, reason: str, tolerance: float) -> str:
@@ -162,33 +171,78 @@ def _confirm(ascent: Ascent, reason: str, tolerance: float) -> str:
         return reason
     with doing("confirming the maximum with its Hessian"):
         reason = ascent.run(tolerance, True)
+        if reason == "stalled" and _is_within_its_error(ascent):
+            reason = ascent.run(2 * ascent.rdm, True)
+        if reason == "converged" and _hessian_is_too_far(ascent):
+            reason = _close_in(ascent, tolerance)
         if reason == "converged" and (on_bounds := _with_correlations_on_bounds(ascent)) is not None:
             ascent.move(on_bounds, ascent.evaluation.resolution, ascent.evaluation)
             reason = ascent.run(tolerance, True)
     return reason
 
 
-def _leave_lesser_modes(
-    ascent: Ascent, reason: str, approach: Callable[[], str], always_search: bool
-) -> tuple[str, Float[np.ndarray, " patients"] | None]:
-    """While the nodes may miss a mode, look for better ones, and `approach` the maximum again from those.
+def _hessian_is_too_far(ascent: Ascent) -> bool:
+    """Whether the Hessian may differ from that at the maximum.
 
-    Without `always_search`, only a poorly fitted patient raises that doubt. Returns the latest stop reason, and what
-    the modes that are still missed would add to each patient's log-likelihood, if they were searched for.
+    The RDM counts in sds, and a tiny share of a vague parameter's sd can be a long way.
     """
-    problem = ascent.problem
+    away = ascent.evaluation.x[ascent.active] + ascent.remaining - ascent.curvature.x
+    return bool(ascent.active) and bool((np.abs(away) > _HESSIAN_REACH * ascent.objective.space.typical).any())
+
+
+def _close_in(ascent: Ascent, tolerance: float) -> str:
+    """Take a few more Newton steps. They are undone if they do not reach a maximum, as on a plateau."""
+    before, limit = ascent.evaluation, ascent.most_steps
+    ascent.most_steps = min(len(ascent.path) + _CLOSING_STEPS, limit)
+    reason = ascent.run(_CLOSER * tolerance, True)
+    ascent.most_steps = limit
+    if reason == "converged" and not _hessian_is_too_far(ascent):
+        return reason
+    ascent.restart(before)
+    return ascent.run(tolerance, True)
+
+
+def _is_within_its_error(ascent: Ascent) -> bool:
+    """Whether the maximum is nearer than numerical error may move it, so that no step could be told to gain."""
+    sampled = bool(ascent.evaluation.resolution.estimator.points)
+    distance = np.sqrt(ascent.rdm * ascent.moving.sum())  # in sds
+    return bool(distance < allowed_shift(ascent.objective.weights.sum(), sampled))
+
+
+def _cover_posteriors(ascent: Ascent, approach: Callable[[], str]) -> tuple[str, Float[np.ndarray, " patients"]]:
+    """`approach` the maximum, and go on while there are nodes that cover more of the patients' posteriors.
+
+    Returns the latest stop reason, and what the modes that are still missed would add to each patient's log-likelihood.
+    """
+    limit = ascent.most_steps
     for moves_left in reversed(range(_MOST_MODE_MOVES + 1)):
-        now = ascent.evaluation
-        with doing("looking for likelier random effects"):
-            missed = missed_modes(problem.packed, now.x, now.posterior) if always_search else None
-            in_doubt = fits_someone_poorly(problem, now) if missed is None else missed > _BETTER_MODE
-            may_move = moves_left and reason not in _FINAL and np.any(in_doubt)
-            higher = higher_modes(problem, now, in_doubt) if may_move else None
-        if higher is None:
-            break
-        ascent.move(now.x, now.resolution, higher)
+        ascent.most_steps = min(len(ascent.path) + _STEPS_IN_A_STRETCH, limit) if moves_left > 1 else limit
         reason = approach()
+        paused = reason == "iteration_limit" and ascent.most_steps < limit
+        ascent.most_steps = limit
+        with doing("looking for likelier random effects"):
+            missed, better = coverage(ascent.problem, ascent.evaluation, ascent.objective.weights, may_sample=True)
+        if not paused and (better is None or not moves_left or reason in _FINAL):
+            break
+        if better is not None:
+            ascent.move(better.x, better.resolution, better.posterior)
     return reason, missed
+
+
+def _higher_rival(ascent: Ascent) -> Evaluation | None:
+    """Climb from each of the `rival_starts`. Returns the highest end, if it beats the ascent's own."""
+    problem, objective, now = ascent.problem, ascent.objective, ascent.evaluation
+    best, height = None, ascent.point.value + _HIGHER_RIVAL * ascent.size
+    for start in rival_starts(problem, objective, now.x, now.patients.chances):
+        with doing("looking for a higher maximum"):
+            first = evaluate_roughly(problem, start, now.resolution, order_for_steps(problem, now.resolution.estimator))
+            rival = Ascent(problem, objective, first)
+            rival.most_steps = _STEPS_IN_A_STRETCH
+            if np.isfinite(rival.point.value):
+                rival.run(_NEAR_RIVAL * ascent.size, confirm=False)
+        if rival.point.value > height:
+            best, height = rival.evaluation, rival.point.value
+    return best
 
 
 def _leave_flat_places(ascent: Ascent, reason: str, approach: Callable[[], str]) -> tuple[str, dict[str, Flatness]]:

@@ -57,7 +57,7 @@ def build_objective(
         low=low,
         high=high,
         typical=np.array([_typical(system, name, sizes[name]) for name in names]),
-        grows=(scales == "plain") | (scales == "nonnegative"),
+        grows=np.isin(scales, ("plain", "nonnegative", "sd")),
         # A normal prior on a log sd or on Fisher's z is zero at the bound.
         may_pin=(families != "normal") | (scales == "nonnegative"),
         resets=idle_with[:, list(active)],

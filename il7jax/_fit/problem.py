@@ -18,6 +18,7 @@ from il7jax._fit import rest
 from il7jax._fit.catalogue import is_built_in
 from il7jax._fit.objective import Objective, build_objective
 from il7jax._fit.settings import Settings
+from il7jax._fit.sizes import sds_from_curvature
 from il7jax._fit.starts import checked_values, default_starts
 from il7jax._il7.priors import PAPER, papers_in_place_of
 from il7jax._marginal.evaluate import Evaluation, Resolution
@@ -109,6 +110,9 @@ class Problem:
         self.density = self.packed.density
         self.resolution = Resolution(estimator_for(nodes, self.density, settings.method))
         rest.refuse_nan_start(self.packed, self.values)
+        if measured:
+            self.defaults |= sds_from_curvature(self.packed, self.values, self.free, self.priors)
+            self.values = self.defaults | given
 
     @property
     def keeps_nodes(self) -> bool:

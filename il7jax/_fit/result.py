@@ -18,10 +18,10 @@ from il7jax._fit import derived as quantities
 from il7jax._fit.ascent import Iteration, Progress
 from il7jax._fit.cautions import cautions
 from il7jax._fit.conditional import objective_value
+from il7jax._fit.coverage import evaluate_afresh
 from il7jax._fit.data import Data, read
 from il7jax._fit.edits.check import Fitted, change_in
 from il7jax._fit.edits.made_up import made_up_values
-from il7jax._fit.highest_modes import evaluate_afresh
 from il7jax._fit.maximize import maximize
 from il7jax._fit.multistart import MOST_STARTS, best_of_starts
 from il7jax._fit.origin import ORIGIN, Origin, covariate_digests, origin_of

@@ -40,7 +40,6 @@ class Remarks:
         coinciding: parameters that do the same job at the maximum, and only there.
         shift: how far the self-check's finer settings would move the estimates, in sds.
         missed_shift: how far the estimates would move, in sds, by the slopes that the scores miss at the model's jumps.
-        second_modes: what each patient's other modes would add to their log-likelihood, if those were searched for.
         too_noisy: whether the fit stalled because its steps were lost in the noise of the nodes.
     """
 
@@ -50,7 +49,6 @@ class Remarks:
     coinciding: list[str] = field(default_factory=list)
     shift: Errors | None = None
     missed_shift: float = 0.0
-    second_modes: Float[np.ndarray, " patients"] | None = None
     too_noisy: bool = False
 
 

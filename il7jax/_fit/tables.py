@@ -4,14 +4,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
+from il7jax._estimators import MOST_FOR_QUADRATURE
 from il7jax._fit.conditional import conditional_residuals
 from il7jax._fit.derived import Z95
 from il7jax._fit.problem import Problem
 from il7jax._fit.solution import Solution
 from il7jax._marginal.draws import per_sample, predict
 from il7jax._marginal.evaluate import Evaluation
-from il7jax._marginal.posteriors import in_class, likeliest
+from il7jax._marginal.moments import posterior_roots
+from il7jax._marginal.posteriors import by_class, in_class, likeliest, values_by_class
 
 
 def parameter_table(problem: Problem, solution: Solution) -> pd.DataFrame:
@@ -50,15 +53,15 @@ def natural_nap(problem: Problem, solution: Solution) -> tuple[pd.DataFrame, pd.
 
 
 def individual_table(problem: Problem, centred: Evaluation, logliks: np.ndarray) -> pd.DataFrame:
-    """Empirical Bayes: each patient's posterior mode, with the sd from the curvature there.
+    """Empirical Bayes: each patient's posterior mode, with the posterior's sd.
 
     `u_<name>` is the random effect, on the parameter's own scale. `<name>` is the patient's natural value, at their
     first covariates. An effect by occasion has `u_<name>_<number>`, which is NaN for an occasion that they lack. In a
     mixture `chance_<class>` is their chance of each class, and the rest is that of the likeliest.
     """
-    system, (classes, z, root) = problem.system, likeliest(centred)
-    by_class = [centred.x] if system.classes is None else centred.x[np.array(system.classes.indices)]
-    factors = np.array([system.factor(x, np) for x in by_class])[classes]
+    system, (classes, z, _) = problem.system, likeliest(centred)
+    factors = np.array([system.factor(x, np) for x in values_by_class(system, centred.x)])[classes]
+    root = _roots_by_class(problem, centred)[classes, np.arange(len(z))]
     u, spread = (factors @ z[..., None])[..., 0], np.sqrt(((factors @ root) ** 2).sum(-1))
     individual = system.individual(centred.x, in_class(system, centred.x, z, classes).T, np)
     baseline = problem.design.baseline() * [not term.occasion for term in system.terms]
@@ -76,6 +79,16 @@ def individual_table(problem: Problem, centred: Evaluation, logliks: np.ndarray)
             (f"chance_{name}" for name in system.classes.names), np.asarray(centred.patients.chances).T, strict=True
         )
     return pd.DataFrame(natural | effects | {"loglik": logliks}, pd.Index(problem.cohort.patients, name="id"))
+
+
+def _roots_by_class(problem: Problem, centred: Evaluation) -> Float[np.ndarray, "classes patients effects effects"]:
+    """Roots of the posteriors' covariances. A sample has them already, and a single node stands for its curvature."""
+    system, (estimator, level) = problem.system, centred.resolution
+    posteriors = by_class(system, centred)
+    if estimator.nodes <= 1 or not 0 < len(system.random_effects) <= MOST_FOR_QUADRATURE:
+        return np.array([nodes.root for nodes in posteriors])
+    pairs = zip(values_by_class(system, centred.x), posteriors, strict=True)
+    return np.array([posterior_roots(problem.packed, x, level, nodes) for x, nodes in pairs])
 
 
 def _has_effect(problem: Problem, effect: str) -> np.ndarray | float:

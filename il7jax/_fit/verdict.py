@@ -29,6 +29,8 @@ def numerics(problem: Problem, accuracy: Accuracy | None, shift: Errors | None =
     """How the likelihood was computed, and how much it changed under the self-check's finer settings."""
     estimator, level = accuracy.centred.resolution if accuracy else problem.resolution
     errors = accuracy.in_total(np.ones(len(problem.cohort.patients))) if accuracy else None
+    if accuracy and errors:
+        errors = errors._replace(quadrature=errors.quadrature + float(np.sum(accuracy.missed)))
     unsigned = np.abs(accuracy.quadrature.logliks) + np.abs(accuracy.solver.logliks) if accuracy else None
     return {
         "method": estimator.method,
@@ -86,6 +88,11 @@ def accuracy_warnings(problem: Problem, accuracy: Accuracy | None, shift: Errors
         return []
     patients, found = np.array(problem.cohort.patients), []
     errors, limit = accuracy.in_total(np.ones(len(patients))), allowed_error(len(patients), accuracy.sampled)
+    if (missed := np.sum(accuracy.missed)) > _NOTABLE_MODES:
+        found.append(
+            f"Some patients' data allow two distant sets of random effects, and only the likelier one is integrated. "
+            f"L may be {missed:.2g} too low, most of all for patient {patients[np.argmax(accuracy.missed)]}."
+        )
     if shift is not None and not shift.total <= _NOTABLE_SHIFT:
         cure = _cure(problem, shift, "Allow for that when you read them")
         found.append(f"Finer settings would move the estimates by up to {shift.total:.2g} sd. {cure}.")
@@ -129,12 +136,6 @@ def fit_warnings(problem: Problem, solution: Solution) -> list[str]:
             "The model has a jump whose movement its derivatives miss, so the estimates may lie "
             f"{remarks.missed_shift:.2g} sd from the maximum, and their sds are unreliable. Replace the jnp.where "
             "with a steep smooth function, such as jax.nn.sigmoid."
-        )
-    if remarks.second_modes is not None and remarks.second_modes.sum() > _NOTABLE_MODES:
-        names = np.array(problem.cohort.patients)[np.argsort(-remarks.second_modes)]
-        found.append(
-            f"Some patients' data allow two distant sets of random effects, and only the likelier one is integrated. "
-            f"L may be {remarks.second_modes.sum():.2g} too low, most of all for patient {names[0]}."
         )
     return [vetted(text) for text in found + accuracy_warnings(problem, solution.accuracy, remarks.shift)]
 

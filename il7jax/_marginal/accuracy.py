@@ -70,6 +70,7 @@ class Accuracy:
         more_nodes: the check's number of nodes for each effect, or None if it did not use quadrature.
         sampling_error: the Monte Carlo standard error of the check's total, if it used importance sampling.
         coarse_grid: whether much of the `quadrature` change comes from interpolating between solves.
+        missed: roughly what modes beyond the nodes' reach would add to each patient's log-likelihood.
     """
 
     centred: Evaluation
@@ -78,6 +79,7 @@ class Accuracy:
     more_nodes: int | None
     sampling_error: float | None
     coarse_grid: bool = False
+    missed: PerPatient | float = 0.0
 
     @property
     def sampled(self) -> bool:

@@ -72,15 +72,15 @@ def _predict_at(packed: PackedCohort, x: Parameters, z: Effects, level: int, nee
 
 
 def log_conditionals(
-    packed: PackedCohort, x: Parameters, z: Effects, level: int
+    packed: PackedCohort, x: Parameters, z: Effects, level: int, needed: Needed = None
 ) -> Float[np.ndarray, "patients draws"]:
-    """log p(y | x, z), for each patient and each draw."""
-    found = np.empty((*packed.layout.patients.shape, z.shape[1]))
+    """log p(y | x, z), for each patient and each draw. Those that are not `needed` may be left as NaN."""
+    found = np.full((*packed.layout.patients.shape, z.shape[1]), np.nan)
 
     def keep(number: int, draws: slice, table: np.ndarray) -> None:
         found[number, ..., draws] = table.swapaxes(1, 2)
 
-    _over_draws(packed, conditionals, x, z, level, keep)
+    _over_draws(packed, conditionals, x, z, level, keep, needed)
     return packed.layout.join(list(found))
 
 

@@ -12,11 +12,11 @@ from jaxtyping import Float
 from il7jax._density.joint import log_prob_of_sample
 from il7jax._marginal.draws import Needed, Predictions, per_sample, predict_roughly
 from il7jax._marginal.packed import PackedCohort, Vector
+from il7jax._marginal.searches import Effects
 from il7jax._model.observations import Gaussian, Observation
 from il7jax._solve.design import starts_of
 from il7jax._solve.rows import Sample
 
-Effects = Float[np.ndarray, "patients starts effects"]
 PerSample = Float[np.ndarray, "samples starts"]
 _STEP = 1e-3  # of a finite difference, as a share of the parameter's size
 CLOSE_LEVEL, ROUGH_LEVEL = -1, -2  # these tolerances leave a finite difference about three digits, and two

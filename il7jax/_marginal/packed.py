@@ -26,7 +26,6 @@ from il7jax._solve.alignment import with_doses_lined_up
 from il7jax._solve.design import Design
 from il7jax._solve.grid import Grid, build_grid
 from il7jax._solve.spec import solve_spec
-from il7jax._solve.steppers.control import Controlled
 from il7jax._solve.steppers.tabulated import Tabulated
 from il7jax._solve.steppers.tsit5 import Tsit5
 
@@ -94,9 +93,8 @@ class PackedCohort:
         if isinstance(solver, str) and solver == "auto" and self.spec.stepper.is_adaptive:
             solver = "stiff" if self.is_stiff(self._start) else "adaptive"
             self.spec = solve_spec(system, solver, design, active)
-        if design.measured and isinstance(self.spec.stepper, Controlled):
-            # A likelihood reports the weight of the nodes that it loses. A simulation needs every patient.
-            self.spec = replace(self.spec, stepper=replace(self.spec.stepper, drops_stragglers=True))
+        # A likelihood reports the weight of the nodes that it loses. A simulation needs every patient.
+        self.spec = self.spec.dropping_stragglers(design.measured)
         indices = tuple(index for name, index in system.index.items() if name in active)
         self.density = JointDensity(self.spec, indices, _constant_terms(system, design))
         self._arguments = values, active, solver

@@ -10,14 +10,15 @@ from il7jax._estimators.contract import Estimator
 from il7jax._estimators.modes import shortened
 from il7jax._estimators.records import GaussianApproximation
 from il7jax._marginal.draws import Needed
-from il7jax._marginal.linearised import CLOSE_LEVEL, ROUGH_LEVEL, Effects, Linearisation, LinearModel, sizes_of
+from il7jax._marginal.linearised import CLOSE_LEVEL, ROUGH_LEVEL, Linearisation, LinearModel, sizes_of
 from il7jax._marginal.packed import PackedCohort, Vector
-from il7jax._marginal.several_modes import Modes, distinct_modes
+from il7jax._marginal.searches import Effects, Searches, descend
+from il7jax._marginal.several_modes import Modes
 
-_STARTS, _START_SPREAD = 4, 1.5  # in prior sds
-_MOST_STEPS = 15
-_STEPS_FOR_ALL = 2  # after these, only the searches that are not yet near their mode go on
-_NEAR, _THERE = 0.3, 0.01  # squared Newton decrements
+_STARTS = 4
+_START_SPREAD, _RIDGE_REACH = 1.5, 3.0  # in prior sds
+_THERE = 0.01  # a squared Newton decrement
+_UNFINISHED = 0.02  # the last few searches from far starts are not worth a solve of everyone
 _RIDGE = 1e-10  # keeps a precision invertible where the data's information is so large that the prior's is rounded off
 
 
@@ -30,24 +31,6 @@ class Peaks(NamedTuple):
     def start_for(self, estimator: Estimator) -> GaussianApproximation:
         """Where an estimator's nodes start. A sample can span several modes, but a quadrature rule cannot."""
         return self.modes.spanned(self.posterior) if estimator.points else self.posterior
-
-
-class _Searches(NamedTuple):
-    """The state of each search, for each patient and start.
-
-    `height` is -2 log of the joint density, up to a constant. `decrement` is the fall in it that a full step promises.
-    """
-
-    z: Effects
-    height: Float[np.ndarray, "patients starts"]
-    precision: Float[np.ndarray, "patients starts effects effects"]
-    step: Effects
-    decrement: Float[np.ndarray, "patients starts"]
-
-    @property
-    def log_mass(self) -> Float[np.ndarray, "patients starts"]:
-        """Laplace's approximation, up to a constant."""
-        return -(self.height + np.linalg.slogdet(self.precision)[1]) / 2
 
 
 @np.errstate(all="ignore")
@@ -63,19 +46,32 @@ def find_peaks(
         starts[:, 0] = guess
     ends = _descend(packed, x, starts, exact=False)
     best = np.arange(len(ends.z)), ends.log_mass.argmax(1)
-    final = _Searches(*(part[best][:, None] for part in ends))
+    final = Searches(*(part[best][:, None] for part in ends))
     if closely:
         final = _descend(packed, x, final.z, exact=True)
     root = np.linalg.cholesky(np.linalg.inv(final.precision[:, 0]))
     peak = -final.height[:, 0] / 2 + log_standard_normal(np.zeros(ends.z.shape[-1]))
-    return Peaks(GaussianApproximation(final.z[:, 0], root, peak), _distinct(ends))
+    return Peaks(GaussianApproximation(final.z[:, 0], root, peak), ends.modes())
 
 
 @np.errstate(all="ignore")
-def missed_modes(packed: PackedCohort, x: Vector, nodes: GaussianApproximation) -> Float[np.ndarray, " patients"]:
-    """Roughly what any modes beyond these nodes would add to each patient's log-likelihood."""
-    starts = np.concatenate([nodes.mode[:, None], _fixed_starts(packed)], 1)
-    return _distinct(_descend(packed, x, starts, exact=False)).missed_by(nodes)
+def modes_by_linearising(packed: PackedCohort, x: Vector, nodes: GaussianApproximation) -> Modes:
+    """The modes of each patient's posterior, beginning with the one that the nodes are on.
+
+    A second mode often lies on the same bent ridge as the first, so two searches start along the widest axis.
+    """
+    widest = np.linalg.svd(np.nan_to_num(nodes.root))[0][:, None, :, 0]
+    along_ridge = nodes.mode[:, None] + _RIDGE_REACH * np.array([[0.0], [1.0], [-1.0]]) * widest
+    starts = np.concatenate([along_ridge, _fixed_starts(packed)], 1)
+    return _descend(packed, x, starts, exact=False).modes()
+
+
+@np.errstate(all="ignore")
+def rough_logliks(
+    packed: PackedCohort, x: Vector, guess: Float[np.ndarray, "patients effects"]
+) -> Float[np.ndarray, " patients"]:
+    """Laplace's approximation at the mode that is nearest to the `guess` of z, up to a constant."""
+    return _descend(packed, x, guess[:, None], exact=False).log_mass[:, 0]
 
 
 def _fixed_starts(packed: PackedCohort) -> Effects:
@@ -87,34 +83,18 @@ def _fixed_starts(packed: PackedCohort) -> Effects:
     return z
 
 
-def _distinct(ends: _Searches) -> Modes:
-    return distinct_modes(ends.z, ends.precision, ends.log_mass, ends.decrement < _NEAR)
-
-
-def _descend(packed: PackedCohort, x: Vector, z: Effects, exact: bool) -> _Searches:
-    """Run the searches from the starts `z`. Each keeps a step that lowers the height, or else tries a shorter one."""
+def _descend(packed: PackedCohort, x: Vector, z: Effects, exact: bool) -> Searches:
     factor, sizes = packed.system.factor(x, np), sizes_of(packed, x)
     level = CLOSE_LEVEL if exact else ROUGH_LEVEL
 
-    def at(z: Effects, needed: Needed = None) -> _Searches:
+    def at(z: Effects, needed: Needed) -> Searches:
         linear = Linearisation(packed, x, z @ factor.T, sizes, needed=needed, level=level)
         return _newton(linear.exact() if exact else linear.robust(x), z, factor)
 
-    modes, share = at(z), np.ones(z.shape[:2])
-    for number in range(_MOST_STEPS):
-        searching = (modes.decrement * share > (_THERE if exact else _NEAR)) | np.isinf(modes.height)
-        # The last few searches from far starts are not worth a solve of everyone.
-        if searching.mean() <= (0.0 if exact else 0.02) and not searching[:, 0].any():
-            break
-        going = searching | (number < _STEPS_FOR_ALL)
-        trial = at(modes.z + share[..., None] * modes.step, going)
-        better = going & ((trial.height < modes.height) | np.isinf(modes.height))
-        modes = _Searches(*(np.where(_like(better, new), new, old) for new, old in zip(trial, modes, strict=True)))
-        share = np.where(better, np.minimum(2 * share, 1.0), share / 4)
-    return modes
+    return descend(at, z, _THERE) if exact else descend(at, z, unfinished=_UNFINISHED)
 
 
-def _newton(model: LinearModel, z: Effects, factor: np.ndarray) -> _Searches:
+def _newton(model: LinearModel, z: Effects, factor: np.ndarray) -> Searches:
     """The Gauss-Newton step from `z`. Where the ODE has no solution, it leads halfway to the typical patient."""
     solved = np.isfinite(model.misfit)
     slope = np.where(solved[..., None], model.slope.sum(1) @ factor - z, -z / 2)
@@ -122,8 +102,4 @@ def _newton(model: LinearModel, z: Effects, factor: np.ndarray) -> _Searches:
     precision = information + np.eye(len(factor)) * (1 + _RIDGE * information)
     step = np.linalg.solve(precision, slope[..., None])[..., 0]
     height = np.where(solved, model.misfit + (z**2).sum(-1), np.inf)
-    return _Searches(z, height, precision, shortened(step, np), (slope * step).sum(-1))
-
-
-def _like(mask: np.ndarray, array: np.ndarray) -> np.ndarray:
-    return mask.reshape(mask.shape + (1,) * (array.ndim - mask.ndim))
+    return Searches(z, height, precision, shortened(step, np), (slope * step).sum(-1))

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from il7jax._errors import InputError
 from il7jax._estimators.importance import Proposal, effective_size, normalised
-from il7jax._fit.highest_modes import evaluate_afresh
+from il7jax._fit.coverage import evaluate_afresh
 from il7jax._fit.parameters import Parameters
 from il7jax._fit.problem import Problem
 from il7jax._fit.resampling import resampled
@@ -65,7 +65,7 @@ class PatientPosterior:
     def sample(self, draws: int, rng: np.random.Generator) -> PatientDraws:
         """Propose in rounds until the effective sample size reaches `draws` or the rounds run out; then resample."""
         problem = self._problem
-        found = evaluate_afresh(problem, problem.system.working(self._values), problem.resolution)
+        found = evaluate_afresh(problem, problem.system.working(self._values), problem.resolution, may_sample=True)
         problem.refuse_failures(found, self._given.source, "Check the values and their units.")
         regressions, parts = [], []
         for number, (mode, root, _) in enumerate(by_class(problem.system, found)):

@@ -1,7 +1,7 @@
 """The static description of how a model is solved on a design."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from il7jax._solve.design import Design
 from il7jax._solve.features import Features, features_of, moving_timings
 from il7jax._solve.rows import Inflow, Queue, Reset, Row, Sample, Series, Trigger
 from il7jax._solve.steppers import Stepper, choose_stepper
+from il7jax._solve.steppers.control import Controlled
 from il7jax._solve.structure import Structure, analyse
 
 _MOST_CHEAP_STATES = 5
@@ -77,6 +78,12 @@ class SolveSpec:
     def is_large(self) -> bool:
         """Whether the model has so many states that each solve is costly."""
         return len(self.system.states) > _MOST_CHEAP_STATES
+
+    def dropping_stragglers(self, drops: bool) -> "SolveSpec":
+        """The same solve, with or without giving up on a node that needs far more steps than its patient's others."""
+        if not isinstance(self.stepper, Controlled):
+            return self
+        return replace(self, stepper=replace(self.stepper, drops_stragglers=drops))
 
     def unpack(self, fields: Any) -> Row:
         return jax.tree.unflatten(jax.tree.structure(self.blank), list(fields))

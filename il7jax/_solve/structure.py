@@ -37,6 +37,7 @@ class Structure:
         form: the key in `phi.FORMS` of the matrix exponential that suits the Jacobian of the other states.
         proportional: all states and outputs are proportional to the model's `scaling` parameter.
         thresholds: the parameters that move a jump or a bend. The likelihood may be flat in one over a whole range.
+        onsets: the parameters that say when an output jumps, as `start` does in `t > p.start`.
         pattern: for each state, the states that its derivative reads.
         movers: for each state, the indices of the parameters that its derivative reads, at first hand or through
             other states.
@@ -55,6 +56,7 @@ class Structure:
     form: str
     proportional: bool
     thresholds: frozenset[str]
+    onsets: frozenset[str]
     pattern: Pattern
     movers: tuple[tuple[int, ...], ...]
     timed: tuple[int, ...]
@@ -93,6 +95,7 @@ def analyse(system: System) -> Structure:
         form=_form(system, all(is_linear[:stepped]), pattern[:stepped]),
         proportional=_is_proportional(system),
         thresholds=thresholds,
+        onsets=_onsets(system),
         pattern=pattern,
         movers=tuple(tuple(np.flatnonzero(row).tolist()) for row in reach(pattern) @ reads_parameter),
         timed=tuple(state for state, slope in enumerate(program.results) if sources[slope] & moving),
@@ -151,6 +154,15 @@ def _switches(system: System) -> tuple[bool, frozenset[str]]:
             is_break = function is system.rhs and operation.outputs in timed
             jumps |= can_jump(operation) and not is_break and not read.isdisjoint(chain(states, parameters))
     return jumps, frozenset(thresholds)
+
+
+def _onsets(system: System) -> frozenset[str]:
+    _, states, parameters = _functions(system)[1]
+    program = flatten(system.observe.jaxpr)
+    sources, time = program.sources(), program.arguments - 1
+    reads = [sources[operation.outputs[0]] for operation in program.operations if can_jump(operation)]
+    read = frozenset().union(*(own for own in reads if time in own and own.isdisjoint(states)))
+    return frozenset(name for name, number in zip(system.names, parameters, strict=True) if number in read)
 
 
 def _form(system: System, linear: bool, pattern: Pattern) -> str:

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from il7jax._errors import InputError
 from il7jax._fit.batch.bending import Tensor, gamma_of
 from il7jax._fit.cautions import cautions
-from il7jax._fit.highest_modes import evaluate_afresh
+from il7jax._fit.coverage import evaluate_afresh
 from il7jax._fit.maximize import maximize
 from il7jax._fit.problem import Problem
 from il7jax._fit.solution import Solution, WarmStart

@@ -27,6 +27,7 @@ from il7jax._studies.running.journal import Record
 # A refit takes its last step without evaluating the likelihood there. That step divides the RDM by `_LAST_STEP` or
 # more, so the refit can stop at a tolerance that is so many times looser, up to `_ROUGHEST_TOLERANCE`.
 _LAST_STEP, _ROUGHEST_TOLERANCE = 10, 1e-5
+_LONGEST_LAST_STEP = 0.1  # in typical sizes; a refit that needs a longer one is not known to be at its maximum
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +162,7 @@ def _climb(base: Baseline, variation: Variation) -> Climb:
     elif _same_rows(base, problem) and not variation.start and curvature is not None:
         job = job._replace(x=_following(job, at_base.x, curvature))
     usual = min(_LAST_STEP * tolerance, max(tolerance, _ROUGHEST_TOLERANCE))
-    return Climb(job, variation.tolerance or usual, curvature)
+    return Climb(job, variation.tolerance or usual, curvature, may_end_at_once=variation.tolerance is not None)
 
 
 def _first_values(base: Baseline, variation: Variation) -> dict[str, float]:
@@ -206,7 +207,7 @@ def _following(job: Job, x_base: Vector, curvature: Any) -> Vector:
 
 def _refitted(base: Baseline, variation: Variation, job: Job, summit: Summit) -> Refitted | None:
     problem, objective, search, weak = job.problem, job.objective, summit.search, base.resolution.estimator.weak
-    if not summit.converged:
+    if not summit.converged or (np.abs(search.remaining) > _LONGEST_LAST_STEP * objective.space.typical).any():
         return None
     roots = summit.nodes.posterior.root[objective.weights > 0]
     if weak is not None and weak_directions(problem.system.population, roots) > weak:

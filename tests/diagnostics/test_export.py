@@ -28,7 +28,7 @@ def test_the_table_of_estimates_has_the_papers_columns(cycle_fit, tmp_path):
     cycle_fit.save(tmp_path / "run", data=False)
     il7jax.export(tmp_path / "run", tmp_path / "out", formats="csv")
     table, rho = pd.read_csv(tmp_path / "out/estimates.csv", index_col=0), cycle_fit.parameters.loc["rho"]
-    expected = [0, 0.25, np.log(rho["estimate"]), rho["sd"] / rho["estimate"], rho["estimate"], rho["sd"]]
+    expected = [0, 1, np.log(rho["estimate"]), rho["sd"] / rho["estimate"], rho["estimate"], rho["sd"]]
     assert table.loc["rho", "prior_mean":"sd"].tolist() == pytest.approx(expected, rel=1e-12)
     assert table.loc["sigma_cd4", "prior_mean":"posterior_sd"].isna().all()
     assert "'" not in (tmp_path / "out/estimates.csv").read_text(encoding="utf-8")

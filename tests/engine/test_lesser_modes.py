@@ -15,12 +15,10 @@ from support import SLOW
 import il7jax
 from il7jax import Output, Parameter
 from il7jax._fit.driver import build_problem
-from il7jax._fit.highest_modes import fits_someone_poorly
-from il7jax._marginal.evaluate import evaluate
 from il7jax._marginal.peaks import find_peaks
 
 ERRORS = {"additive": {"sigma_y": 0.3}, "combined2": {"sigma_y": 0.3, "prop_y": 0.02}}
-"""A fit tries several starts from the outset for a combined error, and for an additive one only on a sign."""
+"""A fit finds the modes by linearising with a combined error, and by a survey with an additive one."""
 
 
 def bend(x):
@@ -74,12 +72,20 @@ def test_a_sample_spans_modes_that_are_not_too_far_apart():
 
 
 @SLOW
-def test_a_fit_says_what_the_modes_that_it_leaves_out_would_add_at_its_estimates():
+@pytest.mark.parametrize("error", ERRORS)
+def test_a_fit_integrates_every_mode(error):
+    fit = il7jax.fit(THREE_ROOTS, bent(error), fix=ERRORS[error] | {"sigma_level": 1.5}, start={"level": 0.3})
+    assert fit.loglik == pytest.approx(exact_logliks(THREE_ROOTS, fit.parameters["estimate"]).sum(), abs=0.05)
+
+
+@SLOW
+def test_a_fit_with_given_nodes_says_what_the_modes_that_it_leaves_out_would_add():
     held = ERRORS["combined2"] | {"sigma_level": 1.5}
-    fit = il7jax.fit(THREE_ROOTS, bent("combined2"), fix=held, start={"level": 0.3})
+    fit = il7jax.fit(THREE_ROOTS, bent("combined2"), fix=held, start={"level": 0.3}, nodes=9)
     left_out = exact_logliks(THREE_ROOTS, fit.parameters["estimate"]).sum() - fit.loglik
     [warning] = [text for text in fit.warnings if "two distant sets" in text]
     assert float(warning.split("L may be ")[1].split()[0]) == pytest.approx(left_out, rel=0.1)
+    assert fit.numerics["error"] == pytest.approx(left_out, rel=0.1)
 
 
 @SLOW
@@ -111,13 +117,3 @@ def test_the_search_survives_data_that_swamp_the_prior():
     values = TRUTH | {"sigma_level": 1e9, "sigma_slope": 1e9}
     problem = build_problem(table, LINE)[0]
     assert np.isfinite(find_peaks(problem.packed, problem.system.working(values)).posterior.root).all()
-
-
-def test_a_poor_fit_is_seldom_suspected_under_the_model_and_always_with_a_wild_value():
-    def suspected(table):
-        problem = build_problem(table, LINE)[0]
-        return fits_someone_poorly(problem, evaluate(problem.packed, problem.system.working(TRUTH), problem.resolution))
-
-    tables = [line_table(seed=seed) for seed in range(40)]
-    assert sum(map(suspected, tables)) <= 2
-    assert all(suspected(table.assign(y=table["y"] + 8.0 * (table.index == 15))) for table in tables[:10])

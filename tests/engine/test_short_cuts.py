@@ -28,7 +28,7 @@ from il7jax._fit.approach import approach
 from il7jax._fit.ascent import Ascent
 from il7jax._fit.driver import build_problem
 from il7jax._marginal.evaluate import Resolution, evaluate
-from il7jax._marginal.peaks import find_peaks, missed_modes
+from il7jax._marginal.peaks import find_peaks, modes_by_linearising
 
 NAMES = ["a", "b", "c", "d"]
 TIMES = np.linspace(-1, 1, 7)
@@ -127,7 +127,8 @@ def test_the_search_from_several_starts_finds_the_higher_mode_and_weighs_the_oth
     problem = build_problem(table, model, start={"level": 0.25, "sigma_level": 1.0, "sigma_y": 0.2})[0]
     found = find_peaks(problem.packed, problem.system.working(problem.values), np.array([[-2.25]]))
     assert found.posterior.mode[0, 0] == pytest.approx(1.75, abs=0.01)
-    missed = missed_modes(problem.packed, problem.system.working(problem.values), found.posterior)
+    modes = modes_by_linearising(problem.packed, problem.system.working(problem.values), found.posterior)
+    missed = -np.log(modes.share_reached_by(found.posterior, spans=False))
     assert missed[0] == pytest.approx(np.log1p(np.exp((1.75**2 - 2.25**2) / 2)), abs=0.05)
 
 

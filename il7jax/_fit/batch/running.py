@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from il7jax._estimators.records import CLOSE_MODES, Derivatives, Nodes
+from il7jax._estimators.records import CLOSE_MODES, GOOD_MODES, Derivatives, Nodes
 from il7jax._fit.ascent import order_for_steps
 from il7jax._fit.batch import packing
 from il7jax._fit.batch.iteration import BatchSpec, Iterate, Refit, Shared, advance, values
@@ -28,11 +28,15 @@ _MOST_ITERATIONS = 40  # after which a refit does better alone, with exact Hessi
 
 
 class Climb(NamedTuple):
-    """A job to maximise, until its RDM is under `tolerance`. `curvature` guides its first steps."""
+    """A job to maximise, until its RDM is under `tolerance`. `curvature` guides its first steps.
+
+    A climb that `may_end_at_once` has no later steps to improve its modes, so it finds them well from the first.
+    """
 
     job: Job
     tolerance: float
     curvature: Any = None
+    may_end_at_once: bool = False
 
 
 class Summit(NamedTuple):
@@ -86,7 +90,8 @@ class Batch:
             iterates.append(Iterate(goal, search, member.evaluated(spec), answered))
         idle = iterates[0]._replace(search=iterates[0].search._replace(status=np.int64(Status.STALLED)))
         batch = *self._refits(), packing.stacked(self._dealt(iterates), idle, self._most)
-        return kernel(advance, spec, self._devices, tuned=False), self._shared(estimator.rough_modes), batch
+        modes = min(estimator.rough_modes, GOOD_MODES if any(climb.may_end_at_once for climb in climbs) else np.inf)
+        return kernel(advance, spec, self._devices, tuned=False), self._shared(modes), batch
 
     def climb(self, climbs: Sequence[Climb], stop: threading.Event) -> list[Summit]:
         """Run the climbs, in compiled calls of about two seconds each. The results do not depend on that split."""
