@@ -17,8 +17,8 @@ from measure import REFERENCE, ROOT
 
 from il7jax._fit.batch.packing import Job
 from il7jax._fit.batch.running import Climb, batches_of
-from il7jax._fit.driver import build_problem
 from il7jax._fit.first_point import with_short_cuts
+from il7jax._fitted.driver import build_problem
 from il7jax._runtime.devices import Devices
 from il7jax._runtime.kernels import LOOPS_IN_GRAPHS
 

@@ -81,7 +81,7 @@ def design(
 
     Example: il7jax design --method exact --set beta_cycle=-0.05
     """
-    from il7jax._fit.parameters import resolve
+    from il7jax._fitted.parameters import resolve
     from il7jax._simulate.simulate import for_designs
 
     chosen = resolve(params, model).model

@@ -75,10 +75,10 @@ def fit(
 
     Example: il7jax fit visits.csv --model cycle --fix window=7 --out run1
     """
-    from il7jax._fit.posing import new_problem
-    from il7jax._fit.result import run
     from il7jax._fit.solution import Interrupted
-    from il7jax._fit.verdict import name_of_objective
+    from il7jax._fitted.posing import new_problem
+    from il7jax._fitted.result import run
+    from il7jax._fitted.verdict import name_of_objective
     from il7jax._results.sharing import folder_without_data, is_marked, refuse_rows_at
 
     if with_data and destination.out is not None:
@@ -108,7 +108,7 @@ def fit(
 
 
 def _deliver_unfinished(destination: Destination, result: Any, status: int, data: bool | None) -> None:
-    from il7jax._fit.unfinished import place_for_unfinished
+    from il7jax._fitted.unfinished import place_for_unfinished
 
     if destination.out is not None and (beside := place_for_unfinished(destination.out)) != destination.out:
         say(f"{destination.out} holds a finished result, which is kept. This unfinished fit goes to {beside}.")
@@ -129,7 +129,7 @@ def loglik(
 
     Example: il7jax loglik visits.csv --model cycle --params paper
     """
-    from il7jax._fit.parameters import resolve
+    from il7jax._fitted.parameters import resolve
 
     given = resolve(params, model)
     options = numerics.options() | source.selectors() | {"fix": numbers("--set", changes)}
@@ -156,7 +156,7 @@ def simulate(
     """
     from il7jax._data.cohort import describe_counts
     from il7jax._data.store import write_csv
-    from il7jax._fit.parameters import resolve
+    from il7jax._fitted.parameters import resolve
     from il7jax._results.files import check_destination, new_path
     from il7jax._results.sharing import refuse_rows_at
     from il7jax._simulate.simulate import for_designs

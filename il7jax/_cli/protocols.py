@@ -38,7 +38,7 @@ class Given:
 
     def options(self) -> dict[str, Any]:
         """The keyword arguments for the API. They are resolved here, so that a model file or a fit loads only once."""
-        from il7jax._fit.parameters import resolve
+        from il7jax._fitted.parameters import resolve
 
         given, fix = resolve(self.params, self.model), numbers("--set", self.changes)
         return {

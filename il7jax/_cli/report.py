@@ -28,7 +28,7 @@ class Checking(Reading):
     device: Device = None
 
     def options(self, fit: str) -> dict[str, Any]:
-        from il7jax._fit.parameters import resolve
+        from il7jax._fitted.parameters import resolve
 
         model = il7jax.model(self.model) if self.model else None
         cohort = self.read(self.data, resolve(fit, model).model) if self.data else None

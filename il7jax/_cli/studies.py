@@ -229,7 +229,7 @@ def recover(
 
     Example: il7jax recover --set beta_cycle=-0.05 --patients 64,128 --replicates 300 --out power
     """
-    from il7jax._fit.parameters import resolve
+    from il7jax._fitted.parameters import resolve
 
     sizes = [number("--patients", text) for text in listed(patients) or ()]
     before = il7jax.load(earlier, model) if earlier else None

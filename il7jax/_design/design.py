@@ -18,10 +18,10 @@ from il7jax._design.plan import Plan, plan_of
 from il7jax._design.precision import derived_table, natural_covariance, precision_table
 from il7jax._design.result import METHODS, Design
 from il7jax._errors import InputError, unknown, whole_number
-from il7jax._fit.data import Data, read
-from il7jax._fit.loading import as_fit
-from il7jax._fit.parameters import Params, resolve
-from il7jax._fit.result import Fit
+from il7jax._fitted.data import Data, read
+from il7jax._fitted.loading import as_fit
+from il7jax._fitted.parameters import Params, resolve
+from il7jax._fitted.result import Fit
 from il7jax._model.captions import captions_of
 from il7jax._model.model import Model
 from il7jax._results.sharing import vetted

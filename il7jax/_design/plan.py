@@ -12,9 +12,9 @@ from jaxtyping import Float
 from il7jax._data.cohort import Cohort
 from il7jax._data.select import select
 from il7jax._errors import InputError, unknown
-from il7jax._fit.parameters import Parameters
 from il7jax._fit.problem import Problem, selectors, variant
-from il7jax._fit.result import Fit
+from il7jax._fitted.parameters import Parameters
+from il7jax._fitted.result import Fit
 from il7jax._marginal.packed import Vector
 from il7jax._model.terms import terms_of
 from il7jax._wording import either

@@ -9,8 +9,8 @@ from jaxtyping import Float
 from scipy.special import ndtr
 
 from il7jax._design.plan import Information, Plan, natural_slopes
-from il7jax._fit import derived as quantities
-from il7jax._fit.derived import Z95
+from il7jax._fitted import derived as quantities
+from il7jax._fitted.derived import Z95
 from il7jax._marginal.linearised import sizes_of
 
 _NO_INFORMATION = 1e-9  # scaled information below this counts as none, for a parameter or a combination of them

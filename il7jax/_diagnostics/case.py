@@ -10,11 +10,11 @@ from jaxtyping import Float
 
 from il7jax._errors import InputError, whole_number
 from il7jax._fit.coverage import evaluate_afresh
-from il7jax._fit.data import Data, read
-from il7jax._fit.parameters import Params, resolve
 from il7jax._fit.problem import Problem, selectors
-from il7jax._fit.result import Fit
-from il7jax._fit.tables import prediction_table
+from il7jax._fitted.data import Data, read
+from il7jax._fitted.parameters import Params, resolve
+from il7jax._fitted.result import Fit
+from il7jax._fitted.tables import prediction_table
 from il7jax._marginal.draws import Predictions, per_sample, predict
 from il7jax._marginal.evaluate import Evaluation
 from il7jax._model.captions import Captions, captions_of

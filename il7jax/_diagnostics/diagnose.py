@@ -11,9 +11,9 @@ from il7jax._diagnostics import information, misfit
 from il7jax._diagnostics.case import case_of
 from il7jax._diagnostics.findings import FIXED_ONLY, Findings, examine
 from il7jax._diagnostics.plots.checks import predictive_check, survival
-from il7jax._fit.data import Data
-from il7jax._fit.parameters import Params
-from il7jax._fit.result import describe_data
+from il7jax._fitted.data import Data
+from il7jax._fitted.parameters import Params
+from il7jax._fitted.result import describe_data
 from il7jax._model.model import Model
 from il7jax._results.files import jsonable
 from il7jax._results.result import Result

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from il7jax._errors import InputError
-from il7jax._fit.result import Fit
+from il7jax._fitted.result import Fit
 from il7jax._model.priors import normal_priors
 from il7jax._model.scales import SCALES
 

@@ -18,7 +18,7 @@ from jaxtyping import Float, Int
 from il7jax._data.records import join, take
 from il7jax._diagnostics.case import Case
 from il7jax._diagnostics.sequential import Forecasts, forecast
-from il7jax._fit.derived import Z95
+from il7jax._fitted.derived import Z95
 from il7jax._model.observations.contract import Tails, normal_score
 from il7jax._solve.design import Columns, starts_of, values_at_samples
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from il7jax._errors import InputError
-from il7jax._fit.parameters import resolve
-from il7jax._fit.result import Fit
+from il7jax._fitted.parameters import resolve
+from il7jax._fitted.result import Fit
 from il7jax._il7.models import EFFECTS
 from il7jax._il7.trials import INJECTION_DAYS
 from il7jax._model.dosing import Effect, EffectState

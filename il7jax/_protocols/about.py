@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from il7jax._fit.parameters import Parameters
+from il7jax._fitted.parameters import Parameters
 
 NOT_ADVICE = "This is a research model's prediction, not medical advice."
 

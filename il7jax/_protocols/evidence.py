@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from il7jax._data.cohort import Cohort
-from il7jax._fit.parameters import Parameters
+from il7jax._fitted.parameters import Parameters
 from il7jax._il7 import trials
 from il7jax._protocols.protocol import Protocol, is_policy
 from il7jax._protocols.schedule import History

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from il7jax._data.findings import some
 from il7jax._errors import InputError
-from il7jax._fit.parameters import Parameters
+from il7jax._fitted.parameters import Parameters
 from il7jax._model.system import System
 from il7jax._protocols.protocol import Protocol, is_policy
 from il7jax._protocols.schedule import History

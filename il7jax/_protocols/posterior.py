@@ -15,9 +15,9 @@ from jaxtyping import Float
 from il7jax._errors import InputError
 from il7jax._estimators.importance import Proposal, effective_size, normalised
 from il7jax._fit.coverage import evaluate_afresh
-from il7jax._fit.parameters import Parameters
 from il7jax._fit.problem import Problem
-from il7jax._fit.resampling import resampled
+from il7jax._fitted.parameters import Parameters
+from il7jax._fitted.resampling import resampled
 from il7jax._marginal.draws import Predictions, log_conditionals, predict
 from il7jax._marginal.packed import PackedCohort
 from il7jax._marginal.posteriors import by_class, in_class

@@ -12,8 +12,8 @@ from il7jax._data.cohort import Cohort
 from il7jax._data.findings import counted
 from il7jax._data.store import write_csv
 from il7jax._errors import InputError, unknown
-from il7jax._fit.data import Data
-from il7jax._fit.parameters import Parameters, Params, resolve
+from il7jax._fitted.data import Data
+from il7jax._fitted.parameters import Parameters, Params, resolve
 from il7jax._marginal.draws import Predictions
 from il7jax._model.captions import Captions, captions_of
 from il7jax._model.model import Model

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from il7jax._errors import InputError
-from il7jax._fit.data import Data
-from il7jax._fit.parameters import Params, resolve
+from il7jax._fitted.data import Data
+from il7jax._fitted.parameters import Params, resolve
 from il7jax._model.model import Model
 from il7jax._protocols import figures, summary
 from il7jax._protocols.about import About, about, fit_warnings

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from il7jax._errors import InputError
-from il7jax._fit.parameters import Parameters
+from il7jax._fitted.parameters import Parameters
 from il7jax._model.covariates import FROM_DOSES
 from il7jax._model.observations.location_scale import LocationScale
 from il7jax._model.system import System

@@ -9,9 +9,9 @@ import pandas as pd
 from il7jax._data.cohort import Cohort
 from il7jax._data.findings import counted
 from il7jax._errors import InputError
-from il7jax._fit.data import Data, read
-from il7jax._fit.parameters import Parameters
 from il7jax._fit.problem import Problem
+from il7jax._fitted.data import Data, read
+from il7jax._fitted.parameters import Parameters
 from il7jax._model.model import Model, schema_of
 from il7jax._protocols.population import known_patient
 from il7jax._protocols.protocol import Protocol

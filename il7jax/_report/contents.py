@@ -13,9 +13,9 @@ from il7jax._diagnostics.diagnose import Diagnosis, diagnose
 from il7jax._diagnostics.findings import refuse_classic_with_events
 from il7jax._diagnostics.groups import groups_of
 from il7jax._errors import InputError, whole_number
-from il7jax._fit.data import Data
-from il7jax._fit.loading import load
-from il7jax._fit.result import Fit
+from il7jax._fitted.data import Data
+from il7jax._fitted.loading import load
+from il7jax._fitted.result import Fit
 from il7jax._model.model import Model
 from il7jax._report.figures import FigurePlan, plans
 from il7jax._report.names import Names

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from il7jax._fit.result import Fit
+from il7jax._fitted.result import Fit
 from il7jax._il7 import formulas as il7
 from il7jax._model.captions import SCALE_WORDS, Captions, scale_of
 from il7jax._model.dosing import Dose

@@ -7,8 +7,8 @@ import pandas as pd
 
 from il7jax._data.store import PathLike
 from il7jax._errors import InputError, unknown
-from il7jax._fit.data import Data
-from il7jax._fit.result import Fit
+from il7jax._fitted.data import Data
+from il7jax._fitted.result import Fit
 from il7jax._model.model import Model
 from il7jax._report.contents import Contents, Written, gather
 from il7jax._report.paper import for_reading

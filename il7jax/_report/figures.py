@@ -8,7 +8,7 @@ from il7jax._diagnostics import plots
 from il7jax._diagnostics.diagnose import Diagnosis
 from il7jax._diagnostics.plots.patients import PAGE, baseline_covariates, sample_of_patients
 from il7jax._diagnostics.treatment import is_il7
-from il7jax._fit.result import Fit
+from il7jax._fitted.result import Fit
 from il7jax._model.priors import normal_priors
 
 CHECKS = "Does the model fit?"

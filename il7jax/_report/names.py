@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from il7jax._fit.result import Fit
+from il7jax._fitted.result import Fit
 from il7jax._il7.captions import DERIVED
 from il7jax._il7.formulas import parts_of
 from il7jax._model.captions import Captions

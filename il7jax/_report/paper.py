@@ -5,7 +5,7 @@ import pandas as pd
 
 from il7jax._diagnostics.information import normal_scale
 from il7jax._diagnostics.plots.estimates import NORMAL_SCALES
-from il7jax._fit.result import Fit
+from il7jax._fitted.result import Fit
 from il7jax._model.priors import normal_priors
 
 _PRIOR_COLUMNS = ["scale", "prior_mean", "prior_sd", "posterior_mean", "posterior_sd"]

@@ -15,10 +15,10 @@ from il7jax._data.cohort import describe_counts
 from il7jax._data.store import PathLike
 from il7jax._diagnostics import information
 from il7jax._errors import InputError
-from il7jax._fit.data import Data
-from il7jax._fit.result import Fit
 from il7jax._fit.settings import Settings
-from il7jax._fit.verdict import describe_numerics
+from il7jax._fitted.data import Data
+from il7jax._fitted.result import Fit
+from il7jax._fitted.verdict import describe_numerics
 from il7jax._model.model import Model
 from il7jax._report import description, summary
 from il7jax._report.contents import Contents, Written, gather

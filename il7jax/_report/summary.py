@@ -7,7 +7,7 @@ import pandas as pd
 
 from il7jax._data.findings import counted
 from il7jax._diagnostics.diagnose import Diagnosis
-from il7jax._fit.result import Fit
+from il7jax._fitted.result import Fit
 from il7jax._il7.formulas import parts_of
 from il7jax._model.covariates import Term
 from il7jax._report.saved import Saved

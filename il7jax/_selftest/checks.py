@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from il7jax._data.cohort import Cohort
-from il7jax._fit.driver import fit
-from il7jax._fit.loglik import loglik
-from il7jax._fit.result import Fit
+from il7jax._fitted.driver import fit
+from il7jax._fitted.loglik import loglik
+from il7jax._fitted.result import Fit
 from il7jax._model.model import Model
 from il7jax._model.outputs import Output
 from il7jax._model.parameter import Parameter

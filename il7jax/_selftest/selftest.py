@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from il7jax._fit.data import example
-from il7jax._fit.driver import fit
-from il7jax._fit.loglik import loglik
-from il7jax._fit.result import Fit
+from il7jax._fitted.data import example
+from il7jax._fitted.driver import fit
+from il7jax._fitted.loglik import loglik
+from il7jax._fitted.result import Fit
 from il7jax._results import style
 from il7jax._results.files import jsonable, versions
 from il7jax._results.result import Result

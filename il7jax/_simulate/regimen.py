@@ -13,7 +13,7 @@ from il7jax._data.cohort import Cohort
 from il7jax._data.cycles import number_cycles
 from il7jax._data.units import DAYS_IN
 from il7jax._errors import InputError, unknown, whole_number
-from il7jax._fit.parameters import Parameters, Params, resolve, stand_in
+from il7jax._fitted.parameters import Parameters, Params, resolve, stand_in
 from il7jax._marginal.draws import exposures, predict
 from il7jax._marginal.packed import PackedCohort
 from il7jax._model.captions import captions_of

@@ -6,8 +6,8 @@ from dataclasses import replace
 from il7jax._data.cohort import Cohort
 from il7jax._data.cycles import has_cycle_column
 from il7jax._errors import InputError, whole_number
-from il7jax._fit.data import SYNTHETIC, Data, read
-from il7jax._fit.parameters import Parameters, Params, resolve
+from il7jax._fitted.data import SYNTHETIC, Data, read
+from il7jax._fitted.parameters import Parameters, Params, resolve
 from il7jax._il7 import trials
 from il7jax._il7.schema import is_for_il7
 from il7jax._model.covariates import FROM_DOSES

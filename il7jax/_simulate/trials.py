@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from il7jax._data.cohort import Cohort
-from il7jax._fit.data import SYNTHETIC
+from il7jax._fitted.data import SYNTHETIC
 from il7jax._il7 import trials
 from il7jax._simulate.events import with_events
 from il7jax._simulate.patients import PatientSampler

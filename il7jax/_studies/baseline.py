@@ -12,13 +12,13 @@ from jaxtyping import Float
 
 from il7jax._errors import InputError
 from il7jax._fit.batch.bending import Tensor, gamma_of
-from il7jax._fit.cautions import cautions
 from il7jax._fit.coverage import evaluate_afresh
 from il7jax._fit.maximize import maximize
 from il7jax._fit.problem import Problem
 from il7jax._fit.solution import Solution, WarmStart
-from il7jax._fit.tables import parameter_table
-from il7jax._fit.verdict import fit_warnings
+from il7jax._fitted.cautions import cautions
+from il7jax._fitted.tables import parameter_table
+from il7jax._fitted.verdict import fit_warnings
 from il7jax._marginal.evaluate import Evaluation, Resolution
 from il7jax._model.solvers import solver_name
 from il7jax._studies.running.journal import Record

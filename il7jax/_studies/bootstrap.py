@@ -12,9 +12,9 @@ from jaxtyping import Float, Int
 from il7jax._data.store import PathLike, write_csv
 from il7jax._errors import InputError, whole_number
 from il7jax._fit.batch.running import group_sizes
-from il7jax._fit.data import Data
-from il7jax._fit.driver import build_problem
-from il7jax._fit.result import Fit
+from il7jax._fitted.data import Data
+from il7jax._fitted.driver import build_problem
+from il7jax._fitted.result import Fit
 from il7jax._model.model import Model
 from il7jax._results.sharing import vetted
 from il7jax._studies.baseline import Baseline, Posed, fit_baseline

@@ -20,13 +20,13 @@ from il7jax._data.cohort import Cohort
 from il7jax._data.store import PathLike
 from il7jax._errors import InputError, whole_number
 from il7jax._fit import catalogue
-from il7jax._fit.data import Data
-from il7jax._fit.derived import Z95
-from il7jax._fit.edits.check import change_in
 from il7jax._fit.maximize import maximize
-from il7jax._fit.posing import new_problem
 from il7jax._fit.problem import Problem
-from il7jax._fit.result import Fit, describe_data, fit_of
+from il7jax._fitted.data import Data
+from il7jax._fitted.derived import Z95
+from il7jax._fitted.edits.check import change_in
+from il7jax._fitted.posing import new_problem
+from il7jax._fitted.result import Fit, describe_data, fit_of
 from il7jax._marginal.accuracy import allowed_error
 from il7jax._model.model import Model
 from il7jax._results import sharing, style

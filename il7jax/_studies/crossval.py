@@ -17,9 +17,9 @@ from il7jax._data.store import PathLike
 from il7jax._errors import InputError, whole_number
 from il7jax._fit.batch.packing import Job
 from il7jax._fit.batch.running import evaluate_together, group_sizes
-from il7jax._fit.data import Data
-from il7jax._fit.driver import build_problem
-from il7jax._fit.result import Fit
+from il7jax._fitted.data import Data
+from il7jax._fitted.driver import build_problem
+from il7jax._fitted.result import Fit
 from il7jax._model.model import Model
 from il7jax._results import style
 from il7jax._studies.baseline import Baseline, Posed, fit_baseline

@@ -15,14 +15,14 @@ from il7jax._data.store import PathLike, write_csv
 from il7jax._errors import InputError, unknown, whole_number
 from il7jax._fit.batch.from_afar import Near, get_near
 from il7jax._fit.batch.running import group_sizes
-from il7jax._fit.data import Data, read
-from il7jax._fit.driver import build_problem
 from il7jax._fit.maximize import maximize
-from il7jax._fit.parameters import Parameters, Params, resolve
 from il7jax._fit.problem import Problem, variant
-from il7jax._fit.result import Fit
 from il7jax._fit.settings import Settings
-from il7jax._fit.tables import parameter_table
+from il7jax._fitted.data import Data, read
+from il7jax._fitted.driver import build_problem
+from il7jax._fitted.parameters import Parameters, Params, resolve
+from il7jax._fitted.result import Fit
+from il7jax._fitted.tables import parameter_table
 from il7jax._il7 import trials
 from il7jax._model.model import Model
 from il7jax._results import style

@@ -13,14 +13,14 @@ from il7jax._data.findings import some
 from il7jax._data.store import PathLike
 from il7jax._errors import InputError, unknown
 from il7jax._fit.batch.running import group_sizes
-from il7jax._fit.data import read
-from il7jax._fit.driver import build_problem
 from il7jax._fit.maximize import maximize
-from il7jax._fit.posing import usable_starts
 from il7jax._fit.problem import Problem
-from il7jax._fit.result import Fit
 from il7jax._fit.solution import Solution
 from il7jax._fit.starts import checked_values
+from il7jax._fitted.data import read
+from il7jax._fitted.driver import build_problem
+from il7jax._fitted.posing import usable_starts
+from il7jax._fitted.result import Fit
 from il7jax._results import style
 from il7jax._runtime.fingerprint import fingerprint
 from il7jax._studies.baseline import Baseline, Posed, failure, fit_baseline

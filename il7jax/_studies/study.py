@@ -11,7 +11,7 @@ import pandas as pd
 from il7jax._data.cohort import describe_counts
 from il7jax._errors import InputError
 from il7jax._fit.problem import Problem
-from il7jax._fit.result import describe_data
+from il7jax._fitted.result import describe_data
 from il7jax._model.captions import Captions, captions_of
 from il7jax._results import sharing, style
 from il7jax._results.files import jsonable

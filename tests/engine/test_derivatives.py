@@ -10,7 +10,7 @@ from support import REFERENCE, SLOW
 
 import il7jax
 from il7jax._estimators import estimator_for
-from il7jax._fit.parameters import resolve
+from il7jax._fitted.parameters import resolve
 from il7jax._marginal.evaluate import Resolution, evaluate, recentre
 
 pytestmark = pytest.mark.usefixtures("wide_chunks")

@@ -14,7 +14,7 @@ from support import SLOW
 
 import il7jax
 from il7jax import Output, Parameter
-from il7jax._fit.driver import build_problem
+from il7jax._fitted.driver import build_problem
 from il7jax._marginal.peaks import find_peaks
 
 ERRORS = {"additive": {"sigma_y": 0.3}, "combined2": {"sigma_y": 0.3, "prop_y": 0.02}}

@@ -26,7 +26,7 @@ from il7jax._estimators.sampling import ImportanceSampling
 from il7jax._fit import first_point
 from il7jax._fit.approach import approach
 from il7jax._fit.ascent import Ascent
-from il7jax._fit.driver import build_problem
+from il7jax._fitted.driver import build_problem
 from il7jax._marginal.evaluate import Resolution, evaluate
 from il7jax._marginal.peaks import find_peaks, modes_by_linearising
 

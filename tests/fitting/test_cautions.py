@@ -10,7 +10,7 @@ from linear_gaussian import LINE, TRUTH, exact_logliks, line_table
 from support import REFERENCE, ROOT
 
 import il7jax
-from il7jax._fit.typos import tenfold_suspects
+from il7jax._fitted.typos import tenfold_suspects
 from il7jax._model.system import System
 from il7jax._solve.design import design_of
 

@@ -13,8 +13,8 @@ from support import SLOW
 
 import il7jax
 from il7jax import Dose, InputError, Mixture, Model, Output, Parameter
-from il7jax._fit.edits import replay
-from il7jax._fit.parameters import resolve
+from il7jax._fitted.edits import replay
+from il7jax._fitted.parameters import resolve
 
 POOL = pool(Parameter("base", 0.5), outputs=[Output("conc", lambda y, p: p.base + y.x / p.v)])
 EDITS = {

@@ -80,7 +80,7 @@ def test_a_full_disk_loses_neither_the_printout_nor_the_earlier_result(cycle_fit
         raise OSError(errno.ENOSPC, "No space left on device")
 
     cycle_fit.save(tmp_path / "run")
-    monkeypatch.setattr("il7jax._fit.result.write_record", full)
+    monkeypatch.setattr("il7jax._fitted.result.write_record", full)
     ran = cli("fit", "--example", "--out", tmp_path / "run", "--overwrite", "--json")
     assert ran.status == 3 and ran.json["converged"] and "No space left" in ran.err
     assert [file.name for file in tmp_path.iterdir()] == ["run"]

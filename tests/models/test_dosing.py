@@ -12,7 +12,7 @@ from support import SLOW
 
 import il7jax
 from il7jax import Covariate, Dose, Effect, Model, Output, Parameter
-from il7jax._fit.parameters import resolve
+from il7jax._fitted.parameters import resolve
 from il7jax._marginal.draws import predict
 from il7jax._marginal.evaluate import evaluate
 from il7jax._model.solvers import solver_name

@@ -13,7 +13,7 @@ from support import ROOT, SLOW
 
 import il7jax
 from il7jax import Dose, Effect, Model, Output, Parameter
-from il7jax._fit.parameters import resolve
+from il7jax._fitted.parameters import resolve
 from il7jax._marginal.draws import predict
 from il7jax._marginal.packed import solver_tolerance
 from il7jax._solve.walk import Patient, walk

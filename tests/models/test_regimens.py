@@ -8,8 +8,8 @@ import pytest
 from scipy import linalg
 
 import il7jax
-from il7jax._fit.loading import _ready_made
 from il7jax._fit.settings import Settings
+from il7jax._fitted.loading import _ready_made
 from il7jax._model.compartments import STRUCTURES
 from il7jax._model.system import System
 

@@ -13,7 +13,7 @@ from support import SLOW
 
 import il7jax
 from il7jax import Dose, Effect, Output, Parameter
-from il7jax._fit.parameters import resolve
+from il7jax._fitted.parameters import resolve
 from il7jax._marginal.evaluate import evaluate
 
 KNOTS, HEIGHTS = np.array([0, 50, 50.25, 50.5, 400]), np.array([0, 0, 200.0, 0, 0])

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import il7jax
 from il7jax._fit.ascent import optimiser_step
-from il7jax._fit.driver import build_problem
+from il7jax._fitted.driver import build_problem
 from il7jax._il7.models import MODELS
 from il7jax._marginal.evaluate import kernel_calls
 from il7jax._optimize.state import Goal, init

@@ -11,7 +11,7 @@ from il7jax._diagnostics.findings import Findings
 from il7jax._diagnostics.misfit import bin_table
 from il7jax._diagnostics.plots.common import Source, case_in, cloud, diagnosis_in, grid, legend, measured
 from il7jax._errors import InputError, unknown
-from il7jax._fit.derived import Z95
+from il7jax._fitted.derived import Z95
 from il7jax._results.style import BLUE, GREY, ORANGE, PALETTE, SKY, VERMILION, label, with_unit
 
 if TYPE_CHECKING:

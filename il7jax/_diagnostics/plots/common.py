@@ -8,8 +8,8 @@ from il7jax._data.store import PathLike
 from il7jax._diagnostics.case import Case, case_of
 from il7jax._diagnostics.findings import Findings, examine
 from il7jax._errors import InputError
-from il7jax._fit.loading import as_fit
-from il7jax._fit.result import Fit
+from il7jax._fitted.loading import as_fit
+from il7jax._fitted.result import Fit
 from il7jax._model.outputs import Output
 from il7jax._results import style
 

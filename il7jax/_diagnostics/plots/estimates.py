@@ -8,8 +8,8 @@ from il7jax._diagnostics import information
 from il7jax._diagnostics.plots.common import Source, fit_in, grid, legend, shortened
 from il7jax._diagnostics.treatment import DOSE, fold_changes
 from il7jax._errors import InputError
-from il7jax._fit.result import Fit
-from il7jax._fit.verdict import name_of_objective
+from il7jax._fitted.result import Fit
+from il7jax._fitted.verdict import name_of_objective
 from il7jax._il7.trials import INJECTION_DAYS
 from il7jax._results.style import BLUE, GREY, ORANGE, PALETTE, VERMILION, label, mark_doses, with_unit
 from il7jax._results.typesetting import in_figure

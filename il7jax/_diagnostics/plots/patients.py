@@ -11,7 +11,7 @@ from il7jax._diagnostics.case import generator
 from il7jax._diagnostics.curves import curves
 from il7jax._diagnostics.plots.common import Source, case_in, cloud, fit_in, grid, legend, measured, shortened
 from il7jax._errors import InputError, unknown
-from il7jax._fit.result import Fit
+from il7jax._fitted.result import Fit
 from il7jax._model.captions import SCALE_WORDS
 from il7jax._results.style import BLUE, GREY, ORANGE, SKY, VERMILION, label, mark_doses, with_unit
 from il7jax._results.typesetting import in_figure

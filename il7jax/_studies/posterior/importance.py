@@ -18,8 +18,8 @@ from il7jax._density.coordinates import prior_is_on_natural_scale
 from il7jax._errors import InputError
 from il7jax._fit.batch.packing import Job
 from il7jax._fit.batch.running import evaluate_together, group_sizes
-from il7jax._fit.resampling import resampled
-from il7jax._fit.result import Fit
+from il7jax._fitted.resampling import resampled
+from il7jax._fitted.result import Fit
 from il7jax._model.priors import prior_range
 from il7jax._results.sharing import vetted
 from il7jax._studies.baseline import Baseline

@@ -19,9 +19,9 @@ from jaxtyping import Float
 
 from il7jax._data.findings import counted, some
 from il7jax._errors import InputError, whole_number
-from il7jax._fit.density import inside_bounds, target_of, varying
-from il7jax._fit.draws import FIT_FOLDER
-from il7jax._fit.result import Fit
+from il7jax._fitted.density import inside_bounds, target_of, varying
+from il7jax._fitted.draws import FIT_FOLDER
+from il7jax._fitted.result import Fit
 from il7jax._marginal.target import Target, TargetData
 from il7jax._results.sharing import vetted
 from il7jax._runtime.devices import Devices, host

@@ -4,11 +4,11 @@ from typing import Any
 
 from il7jax._data.store import PathLike
 from il7jax._errors import InputError, unknown, whole_number
-from il7jax._fit.data import Data
-from il7jax._fit.derived import refuse_mistakes
-from il7jax._fit.driver import build_problem
 from il7jax._fit.maximize import maximize
-from il7jax._fit.result import Fit, fit_of
+from il7jax._fitted.data import Data
+from il7jax._fitted.derived import refuse_mistakes
+from il7jax._fitted.driver import build_problem
+from il7jax._fitted.result import Fit, fit_of
 from il7jax._model.model import Model
 from il7jax._studies.baseline import Posed, baseline_of
 from il7jax._studies.posterior import importance, nuts

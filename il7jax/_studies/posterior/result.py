@@ -9,7 +9,7 @@ import pandas as pd
 
 from il7jax._data.store import write_csv
 from il7jax._errors import InputError
-from il7jax._fit.draws import DRAWS_FILE, PosteriorDraws
+from il7jax._fitted.draws import DRAWS_FILE, PosteriorDraws
 from il7jax._studies.baseline import Baseline
 from il7jax._studies.study import INTERVAL_HEADERS, Study, beside_nap, histograms
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
-from il7jax._fit.derived import Z95
+from il7jax._fitted.derived import Z95
 from il7jax._studies.profile.axis import Axis, kinks
 from il7jax._studies.profile.point import Held, ProfilePoint
 from il7jax._studies.profile.sweep import NOISE, Sweep

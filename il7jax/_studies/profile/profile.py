@@ -9,13 +9,13 @@ import pandas as pd
 
 from il7jax._data.store import PathLike
 from il7jax._errors import InputError
-from il7jax._fit.data import Data
-from il7jax._fit.driver import build_problem
 from il7jax._fit.maximize import maximize
 from il7jax._fit.problem import Problem
-from il7jax._fit.result import Fit
 from il7jax._fit.starts import checked_values
-from il7jax._fit.tables import parameter_table
+from il7jax._fitted.data import Data
+from il7jax._fitted.driver import build_problem
+from il7jax._fitted.result import Fit
+from il7jax._fitted.tables import parameter_table
 from il7jax._model.model import Model
 from il7jax._results.sharing import prefixed, vetted
 from il7jax._studies.baseline import Posed, fit_baseline

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from il7jax._fit.verdict import name_of_objective
+from il7jax._fitted.verdict import name_of_objective
 from il7jax._model.scales import SCALES
 from il7jax._results import style
 from il7jax._results.files import jsonable

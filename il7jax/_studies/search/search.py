@@ -12,12 +12,12 @@ from scipy.special import chdtrc
 
 from il7jax._data.store import PathLike, write_csv
 from il7jax._errors import InputError
-from il7jax._fit.data import Data
-from il7jax._fit.derived import refuse_mistakes
-from il7jax._fit.driver import build_problem
 from il7jax._fit.maximize import maximize
 from il7jax._fit.problem import Problem, variant
-from il7jax._fit.result import Fit, fit_of
+from il7jax._fitted.data import Data
+from il7jax._fitted.derived import refuse_mistakes
+from il7jax._fitted.driver import build_problem
+from il7jax._fitted.result import Fit, fit_of
 from il7jax._model.model import Model
 from il7jax._results import style
 from il7jax._results.sharing import vetted

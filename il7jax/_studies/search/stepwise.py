@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from il7jax._fit.maximize import maximize
-from il7jax._fit.posing import usable_starts
 from il7jax._fit.problem import Problem
-from il7jax._fit.result import Fit, fit_of
 from il7jax._fit.solution import Solution
+from il7jax._fitted.posing import usable_starts
+from il7jax._fitted.result import Fit, fit_of
 from il7jax._studies.running.journal import Record
 from il7jax._studies.running.runner import Runner
 from il7jax._studies.search.screening import Candidate, score_statistic

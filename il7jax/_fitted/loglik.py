@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from il7jax._data.cohort import describe_counts
-from il7jax._fit.conditional import has_normal_errors, objective_value
 from il7jax._fit.coverage import coverage, evaluate_afresh
-from il7jax._fit.data import Data, read
-from il7jax._fit.parameters import Params, resolve
 from il7jax._fit.problem import Problem
-from il7jax._fit.result import describe_data
-from il7jax._fit.verdict import accuracy_warnings, describe_numerics, describe_ofv, numerics
+from il7jax._fitted.conditional import has_normal_errors, objective_value
+from il7jax._fitted.data import Data, read
+from il7jax._fitted.parameters import Params, resolve
+from il7jax._fitted.result import describe_data
+from il7jax._fitted.verdict import accuracy_warnings, describe_numerics, describe_ofv, numerics
 from il7jax._marginal.accuracy import Accuracy, allowed_error, as_shares, assess, refined
 from il7jax._marginal.evaluate import evaluate
 from il7jax._marginal.packed import Vector

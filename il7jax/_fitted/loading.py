@@ -10,12 +10,13 @@ import pandas as pd
 from il7jax._data.cohort import Cohort
 from il7jax._data.store import PathLike, load_cohort, read_csv
 from il7jax._errors import InputError
-from il7jax._fit import catalogue, format_1, format_2
-from il7jax._fit.data import Data, read
-from il7jax._fit.edits.check import change_in
-from il7jax._fit.origin import ORIGIN, Origin
-from il7jax._fit.result import SUMMARY, Fit
+from il7jax._fit import catalogue
 from il7jax._fit.settings import Settings
+from il7jax._fitted import format_1, format_2
+from il7jax._fitted.data import Data, read
+from il7jax._fitted.edits.check import change_in
+from il7jax._fitted.origin import ORIGIN, Origin
+from il7jax._fitted.result import SUMMARY, Fit
 from il7jax._il7.priors import PAPER, PAPER_PRIORS
 from il7jax._model.captions import Caption, Captions
 from il7jax._model.compartments import STRUCTURES

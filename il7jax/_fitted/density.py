@@ -14,10 +14,10 @@ from il7jax._density.coordinates import coordinates_of
 from il7jax._errors import InputError, unknown
 from il7jax._estimators import estimator_for
 from il7jax._fit.coverage import evaluate_afresh
-from il7jax._fit.data import Data
-from il7jax._fit.driver import build_problem
 from il7jax._fit.problem import Problem
-from il7jax._fit.result import Fit
+from il7jax._fitted.data import Data
+from il7jax._fitted.driver import build_problem
+from il7jax._fitted.result import Fit
 from il7jax._marginal import pure
 from il7jax._marginal.evaluate import Evaluation, Resolution
 from il7jax._marginal.target import Target, TargetData

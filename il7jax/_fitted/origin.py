@@ -9,9 +9,9 @@ import pandas as pd
 
 from il7jax._data.cohort import Cohort
 from il7jax._fit.catalogue import is_built_in
-from il7jax._fit.conditional import has_normal_errors
 from il7jax._fit.problem import Problem
 from il7jax._fit.settings import Settings
+from il7jax._fitted.conditional import has_normal_errors
 from il7jax._il7.models import built_in_model
 from il7jax._model.captions import Captions
 from il7jax._model.compartments import STRUCTURES

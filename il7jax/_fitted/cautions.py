@@ -5,7 +5,7 @@ import numpy as np
 from il7jax._data.findings import counted, quoted, some
 from il7jax._fit.problem import Problem
 from il7jax._fit.solution import Solution
-from il7jax._fit.typos import tenfold_suspects
+from il7jax._fitted.typos import tenfold_suspects
 from il7jax._model.observations.location_scale import LocationScale
 from il7jax._model.priors import normal_priors
 from il7jax._results.sharing import vetted

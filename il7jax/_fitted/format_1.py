@@ -12,7 +12,7 @@ from il7jax._data.cohort import Cohort
 from il7jax._data.columns import DOSE_COLUMNS, OBSERVATION_COLUMNS
 from il7jax._data.store import load_cohort
 from il7jax._errors import InputError
-from il7jax._fit.origin import covariate_digests
+from il7jax._fitted.origin import covariate_digests
 from il7jax._model.covariates import Term
 from il7jax._results.integrity import contents, damaged
 

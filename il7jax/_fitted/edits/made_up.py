@@ -12,7 +12,7 @@ import pandas as pd
 
 from il7jax._data.cohort import Cohort
 from il7jax._errors import InputError
-from il7jax._fit.edits import replay
+from il7jax._fitted.edits import replay
 from il7jax._marginal.draws import Predictions, per_sample
 from il7jax._marginal.packed import PackedCohort
 from il7jax._model.covariates import Term, find_header

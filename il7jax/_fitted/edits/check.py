@@ -15,10 +15,10 @@ import pandas as pd
 from il7jax._errors import InputError
 from il7jax._estimators import estimator_for
 from il7jax._fit.coverage import evaluate_afresh
-from il7jax._fit.edits import replay
-from il7jax._fit.edits.made_up import difference_on
-from il7jax._fit.origin import Origin
 from il7jax._fit.problem import Problem, variant
+from il7jax._fitted.edits import replay
+from il7jax._fitted.edits.made_up import difference_on
+from il7jax._fitted.origin import Origin
 from il7jax._il7.models import built_in_model
 from il7jax._marginal.draws import per_sample
 from il7jax._marginal.evaluate import Resolution

@@ -15,13 +15,13 @@ from jaxtyping import Float
 from il7jax._data.cohort import Cohort
 from il7jax._errors import InputError
 from il7jax._fit import catalogue
-from il7jax._fit.draws import PosteriorDraws, holds_draws, load_draws
-from il7jax._fit.edits.made_up import stand_in
-from il7jax._fit.loading import as_fit
 from il7jax._fit.problem import Problem, variant
-from il7jax._fit.result import Fit
 from il7jax._fit.settings import Settings
 from il7jax._fit.starts import checked_values
+from il7jax._fitted.draws import PosteriorDraws, holds_draws, load_draws
+from il7jax._fitted.edits.made_up import stand_in
+from il7jax._fitted.loading import as_fit
+from il7jax._fitted.result import Fit
 from il7jax._il7.paper import paper_values
 from il7jax._il7.trials import MOST_CYCLES
 from il7jax._model.model import SAMPLING, Model

@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from il7jax._fit.ascent import Progress
-from il7jax._fit.data import Data
-from il7jax._fit.posing import new_problem
 from il7jax._fit.problem import Problem
-from il7jax._fit.result import Fit, run
 from il7jax._fit.settings import Settings
+from il7jax._fitted.data import Data
+from il7jax._fitted.posing import new_problem
+from il7jax._fitted.result import Fit, run
 from il7jax._model.model import Model
 from il7jax._model.priors import Prior
 from il7jax._model.solvers import Solver

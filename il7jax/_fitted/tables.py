@@ -7,10 +7,10 @@ import pandas as pd
 from jaxtyping import Float
 
 from il7jax._estimators import MOST_FOR_QUADRATURE
-from il7jax._fit.conditional import conditional_residuals
-from il7jax._fit.derived import Z95
 from il7jax._fit.problem import Problem
 from il7jax._fit.solution import Solution
+from il7jax._fitted.conditional import conditional_residuals
+from il7jax._fitted.derived import Z95
 from il7jax._marginal.draws import per_sample, predict
 from il7jax._marginal.evaluate import Evaluation
 from il7jax._marginal.moments import posterior_roots

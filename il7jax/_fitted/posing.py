@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 from il7jax._data.cohort import Cohort
 from il7jax._data.select import select
 from il7jax._errors import InputError
-from il7jax._fit import catalogue, derived
-from il7jax._fit.data import Data, read
+from il7jax._fit import catalogue
 from il7jax._fit.problem import Problem, selectors, variant
 from il7jax._fit.settings import Settings
+from il7jax._fitted import derived
+from il7jax._fitted.data import Data, read
 from il7jax._il7.priors import PAPER, papers_in_place_of
 from il7jax._model.model import Model
 from il7jax._model.priors import prior_range

@@ -14,23 +14,23 @@ from il7jax._data.cohort import Cohort, describe_counts
 from il7jax._data.store import PathLike, save_cohort
 from il7jax._errors import InputError, whole_number
 from il7jax._fit import catalogue
-from il7jax._fit import derived as quantities
 from il7jax._fit.ascent import Iteration, Progress
-from il7jax._fit.cautions import cautions
-from il7jax._fit.conditional import objective_value
 from il7jax._fit.coverage import evaluate_afresh
-from il7jax._fit.data import Data, read
-from il7jax._fit.edits.check import Fitted, change_in
-from il7jax._fit.edits.made_up import made_up_values
 from il7jax._fit.maximize import maximize
 from il7jax._fit.multistart import MOST_STARTS, best_of_starts
-from il7jax._fit.origin import ORIGIN, Origin, covariate_digests, origin_of
-from il7jax._fit.posing import Earlier, is_same_table, problem_after, rows_used
 from il7jax._fit.problem import Problem, selectors
 from il7jax._fit.solution import Interrupted, Solution
-from il7jax._fit.tables import individual_table, natural_nap, parameter_table, prediction_table, shrinkage
-from il7jax._fit.unfinished import refuse_to_replace_finished
-from il7jax._fit.verdict import describe_numerics, describe_ofv, fit_warnings, name_of_objective, numerics
+from il7jax._fitted import derived as quantities
+from il7jax._fitted.cautions import cautions
+from il7jax._fitted.conditional import objective_value
+from il7jax._fitted.data import Data, read
+from il7jax._fitted.edits.check import Fitted, change_in
+from il7jax._fitted.edits.made_up import made_up_values
+from il7jax._fitted.origin import ORIGIN, Origin, covariate_digests, origin_of
+from il7jax._fitted.posing import Earlier, is_same_table, problem_after, rows_used
+from il7jax._fitted.tables import individual_table, natural_nap, parameter_table, prediction_table, shrinkage
+from il7jax._fitted.unfinished import refuse_to_replace_finished
+from il7jax._fitted.verdict import describe_numerics, describe_ofv, fit_warnings, name_of_objective, numerics
 from il7jax._marginal.evaluate import evaluate
 from il7jax._model.captions import Captions, captions_of
 from il7jax._model.covariates import describe_terms

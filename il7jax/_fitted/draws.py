@@ -7,8 +7,8 @@ import pandas as pd
 
 from il7jax._data.store import read_csv
 from il7jax._errors import InputError
-from il7jax._fit.loading import load
-from il7jax._fit.result import Fit
+from il7jax._fitted.loading import load
+from il7jax._fitted.result import Fit
 from il7jax._model.model import Model
 from il7jax._results.files import RESULT_FILE, read_record
 from il7jax._results.integrity import check_file
