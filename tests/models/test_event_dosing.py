@@ -111,7 +111,7 @@ def test_a_saturable_steady_state_is_where_the_doses_lead_and_may_not_exist():
     if CASES.is_dir():
         np.testing.assert_allclose(found, pd.read_csv(CASES / "dosing_ss_mm.csv", na_values=".")["DV"][1:], rtol=1e-6)
     overdosed = pd.concat([table, table.assign(ID="b", AMT=2 * table["AMT"])])
-    with pytest.raises(il7jax.InputError, match="patient b .* no steady state .*faster than they can be eliminated"):
+    with pytest.raises(il7jax.InputError, match="Patient b .* no steady state .*faster than they can be eliminated"):
         il7jax.simulate(model, values, design=overdosed, seed=1)
 
 

@@ -134,7 +134,7 @@ def test_a_fit_in_which_no_state_moves_names_the_cure():
     stuck = turnover(lambda t, p: 0.5 * p.art, regressors=["art"], random=["base"])
     table = pd.concat([VISITS.assign(id=patient, y=HALVING + patient) for patient in range(4)])
     for model, warned in ((stuck, True), (replace(stuck, initial=Equilibrium(before={"art": 0})), False)):
-        found = il7jax.fit(table, model, max_iter=1).warnings
+        found = il7jax.fit(table, model, max_iterations=1).warnings
         assert any("Equilibrium(before=" in warning for warning in found) == warned
 
 

@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import linalg
+from support import SLOW
 
 import il7jax
-from il7jax._fit.settings import Settings
-from il7jax._fitted.loading import _ready_made
 from il7jax._model.compartments import STRUCTURES
 from il7jax._model.system import System
 
@@ -46,14 +45,19 @@ def test_saturable_elimination_starts_fast_enough_for_a_steady_state():
     assert model.starts(il7jax.read(table, model), {"vmax": 1.0})["vmax"] > 2 * 120 / 12
 
 
-def test_a_saved_fit_finds_its_structure_but_not_in_place_of_a_variant():
+@SLOW
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
+def test_a_saved_fit_finds_its_structure_but_not_in_place_of_a_variant(tmp_path):
+    table = pd.DataFrame({"ID": 1, "TIME": [0, 1, 4, 11], "AMT": [100, 0, 0, 0], "DV": [0, 8, 6, 2]})
+
     def found_for(model):
-        return _ready_made({"model": model.name, "origin": {"digest": System(model).digest}}, Settings(), ())
+        il7jax.fit(table, model, random=[], max_iterations=0).save(tmp_path / "run", overwrite=True)
+        return il7jax.load(tmp_path / "run")._origin.model
 
     plain = il7jax.model("oral-1")
     assert found_for(plain) is plain
     assert found_for(replace(plain, carry="backward")) is None
-    assert found_for(replace(plain, doses=[il7jax.Dose("depot", lag=1.0)])) is None
+    assert found_for(replace(plain, doses=[il7jax.Dose("depot", lag=0.5)])) is None
 
 
 def test_exposure_at_a_steady_state_has_its_closed_forms():
