@@ -10,7 +10,7 @@ from il7jax._fit.objective import Objective, weighted
 from il7jax._fit.problem import Problem
 from il7jax._fit.rivals import rival_starts
 from il7jax._marginal.packed import Vector
-from il7jax._marginal.peaks import find_peaks, rough_logliks
+from il7jax._marginal.peaks import find_peaks, laplace_logliks
 
 _MOST_ROUNDS = 40
 _SHORTEST_RADIUS, _FIRST_RADIUS = 0.003, 0.7  # in typical sizes
@@ -21,7 +21,7 @@ _SETTLED = 0.03  # a relative change in an sd
 _NEARLY_NONE = 0.02  # an extra start shrinks the additive part of an error to this share
 _FAR = 2.3  # a factor of ten, on the log scale
 _MOST_UNPLACED = 3
-_WORTH_A_LOOK = 0.25  # how far above the best end another must roughly lie, in L, to be compared closely
+_WORTH_A_LOOK = 0.25  # how far above the best end a rival must lie, in L, for all its modes to be sought
 
 
 class Approach(NamedTuple):
@@ -108,23 +108,25 @@ def best_approach(problem: Problem, objective: Objective, x: Vector) -> Approach
         posterior = find_peaks(problem.packed, near.x, near.z).posterior
         return weighted(objective, posterior.peak + np.linalg.slogdet(posterior.root)[1]) - problem.penalty(near.x)
 
-    def rough_value(near: Approach) -> float:
-        return weighted(objective, rough_logliks(problem.packed, near.x, near.z)) - problem.penalty(near.x)
+    def quick_value(near: Approach) -> float:
+        return weighted(objective, laplace_logliks(problem.packed, near.x, near.z)) - problem.penalty(near.x)
 
-    def better(best: Approach, starts: list[Vector], aim: Objective = objective) -> Approach:
-        others = list(filter(None, (approach(problem, aim, start) for start in starts)))
-        least = rough_value(best) + _WORTH_A_LOOK if others else 0.0
-        others = [near for near in others if not rough_value(near) < least]
+    def ends(starts: list[Vector], aim: Objective = objective) -> list[Approach]:
+        return list(filter(None, (approach(problem, aim, start) for start in starts)))
+
+    def better(best: Approach, others: list[Approach]) -> Approach:
         # A start that leads to the same maximum must not win by chance.
         return max([best, *others], key=lambda near: laplace_value(near) + (near is best)) if others else best
 
     if additive := _additive_parts(problem, objective):
-        best = better(best, [np.where(np.isin(range(len(x)), additive), _NEARLY_NONE * x, x)])
+        best = better(best, ends([np.where(np.isin(range(len(x)), additive), _NEARLY_NONE * x, x)]))
     if held := _with_thresholds_held(problem, objective):
-        best = better(best, [x], held)
-    best = better(best, rival_starts(problem, objective, best.x))
+        best = better(best, ends([x], held))
+    if rivals := ends(rival_starts(problem, objective, best.x)):
+        least = quick_value(best) + _WORTH_A_LOOK
+        best = better(best, [near for near in rivals if not quick_value(near) < least])
     steps = _FAR * np.eye(len(x))[best.unplaced[:_MOST_UNPLACED]]
-    return better(best, [best.x + sign * step for step in steps for sign in (1, -1)])
+    return better(best, ends([best.x + sign * step for step in steps for sign in (1, -1)]))
 
 
 def _with_thresholds_held(problem: Problem, objective: Objective) -> Objective | None:

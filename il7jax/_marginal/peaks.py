@@ -67,11 +67,11 @@ def modes_by_linearising(packed: PackedCohort, x: Vector, nodes: GaussianApproxi
 
 
 @np.errstate(all="ignore")
-def rough_logliks(
+def laplace_logliks(
     packed: PackedCohort, x: Vector, guess: Float[np.ndarray, "patients effects"]
 ) -> Float[np.ndarray, " patients"]:
     """Laplace's approximation at the mode that is nearest to the `guess` of z, up to a constant."""
-    return _descend(packed, x, guess[:, None], exact=False).log_mass[:, 0]
+    return _descend(packed, x, guess[:, None], exact=True).log_mass[:, 0]
 
 
 def _fixed_starts(packed: PackedCohort) -> Effects:
