@@ -38,6 +38,7 @@ _MOST_MODE_MOVES = 3
 _STEPS_IN_A_STRETCH = 25  # a climb that needs more may be hindered by modes that its nodes miss
 _NEAR_RIVAL, _HIGHER_RIVAL = 0.003, 0.05  # the RDM at which a rival's climb ends, and the rise in L that counts
 _CLOSING_STEPS = 6
+_SURELY = 5  # times the stated error
 _HESSIAN_REACH, _CLOSER = 0.005, 1e-4  # in typical sizes; and the factor on the tolerance that brings a Hessian nearer
 _BETTER_MODE, _NO_OTHER_MODE = 0.1, 1e-3  # rises in one patient's log-likelihood
 _DIFFERENCE = 0.1  # the step of a finite difference, in sds
@@ -69,6 +70,7 @@ def maximize(
     tolerance: float | None = None,
     progress: Progress | None = None,
     hessians_at: Resolution | None = None,
+    matters_above: float = -np.inf,
 ) -> Solution:
     """Maximise the penalized likelihood. Other starts, fixed values or weights need no new compilation.
 
@@ -79,6 +81,7 @@ def maximize(
         confirm: take the exact Hessian, which gives the NAP and LCVa. Without it the RDM is approximate.
         check: evaluate again more finely, and refine if the difference is too large.
         hessians_at: a resolution that is good enough for the Hessians, however far the rest is refined.
+        matters_above: a penalized L. A maximum that is surely lower does not give up interpolation to be refined.
 
     Raises:
         InputError: if the start has no likelihood.
@@ -104,7 +107,7 @@ def maximize(
     # Linearised steps have tried the rivals already.
     explores = confirm and check and warm_start is None and not is_worth_linearising(problem)
     try:
-        reason, checked, remarks = _climb(ascent, tolerance, confirm, check, remarks, explores)
+        reason, checked, remarks = _climb(ascent, tolerance, confirm, check, remarks, explores, matters_above)
         if confirm:
             tangle = confounding(problem, ascent.objective, ascent.moving, ascent.evaluation.scores, ascent.hessians)
             ridge, folded = ([], tangle.names) if tangle.curved else (tangle.names, [])
@@ -116,7 +119,7 @@ def maximize(
 
 
 def _climb(
-    ascent: Ascent, tolerance: float, confirm: bool, check: bool, remarks: Remarks, explores: bool
+    ascent: Ascent, tolerance: float, confirm: bool, check: bool, remarks: Remarks, explores: bool, matters_above: float
 ) -> tuple[str, _Check | None, Remarks]:
     """Climb close to the maximum, run the self-check, and only then take the exact Hessian.
 
@@ -151,6 +154,8 @@ def _climb(
             reason = _confirm(ascent, reason, tolerance)
         checked, searched_at = _check(ascent, searched_at), ascent.evaluation.x
         resolution = _next_resolution(ascent, checked.accuracy)
+        if resolution and _costs_too_much(ascent, checked.accuracy, resolution, matters_above):
+            break
         if resolution is None or refinements == _MOST_REFINEMENTS or reason in _FINAL:
             break
         refinements += 1
@@ -301,6 +306,14 @@ def _next_resolution(ascent: Ascent, accuracy: Accuracy) -> Resolution | None:
     ]
     better_mode = (accuracy.centred.logliks - now.logliks).max() > _BETTER_MODE
     return refined(problem.packed, accuracy, shares, problem.keeps_nodes) or (now.resolution if better_mode else None)
+
+
+def _costs_too_much(ascent: Ascent, accuracy: Accuracy, finer: Resolution, matters_above: float) -> bool:
+    """Whether `finer` would solve at every node, which is many times as slow, for a height that does not matter."""
+    now = ascent.evaluation.resolution.estimator
+    gives_up_grid = now != now.without_interpolation() and finer.estimator == finer.estimator.without_interpolation()
+    highest = ascent.point.value + _SURELY * accuracy.in_total(ascent.objective.weights).total
+    return gives_up_grid and bool(highest < matters_above)
 
 
 def _only_the_value_is_off(ascent: Ascent, accuracy: Accuracy) -> bool:

@@ -263,3 +263,13 @@ def test_the_command_takes_a_range_and_saves_a_table_and_a_figure(cli, line_argu
 def test_bad_sweeps_are_refused(cli, line_arguments, over, message):
     ran = cli("profile", *line_arguments, *(f"--over={text}" for text in over))
     assert ran.status == 2 and message in ran.err
+
+
+@SLOW
+def test_a_point_far_outside_the_interval_is_within_the_error_that_it_states():
+    """The right height is that of a fit with nu fixed, which ends with 24 nodes and a solve at each."""
+    found = il7jax.profile(REFERENCE / "feedback.csv", "cycle-feedback", over={"nu": [0.12, 0.24]})
+    [warning] = [text for text in found.warnings if "numerical error in L" in text]
+    stated = float(warning.split("is about ")[1].split()[0])
+    assert "nu = 0.24" in warning and stated < 0.2
+    assert found.table["penalized_loglik"].iloc[1] == pytest.approx(-651.05, abs=stated)

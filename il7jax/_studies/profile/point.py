@@ -12,6 +12,7 @@ from il7jax._fit.maximize import maximize
 from il7jax._fit.solution import Solution
 from il7jax._studies.baseline import Baseline, failure
 from il7jax._studies.profile.fineness import Fineness, fineness_of
+from il7jax._studies.profile.region import JOINT_DROP
 from il7jax._studies.refits import Variation, outcome, refit_together
 from il7jax._studies.running.journal import Record
 
@@ -28,6 +29,7 @@ class ProfilePoint:
         confirmed: whether the refit had its own exact Hessian and self-check.
         correction: what the self-check adds to the log-likelihood, or NaN if it called for settings that other points
             cannot borrow.
+        numerical_error: the error in the log-likelihood that the self-check found, if there was one.
         fineness: the fields of its `Fineness`, if it has finer settings than the base fit.
     """
 
@@ -40,6 +42,7 @@ class ProfilePoint:
     penalized_loglik: float = np.nan
     effective_parameters: float = np.nan
     correction: float = np.nan
+    numerical_error: float = 0.0
     curvature: list[list[float]] | None = None
     error: str = ""
     fineness: Sequence[int] | None = None
@@ -96,6 +99,7 @@ def refit_point(base: Baseline, *fields: Any) -> Record:
                 check=full,
                 tolerance=rdm,
                 hessians_at=warm_start and base.resolution,
+                matters_above=base.solution.penalized_loglik - JOINT_DROP,
             )
         except InputError as error:
             record = failure(error) | {"confirmed": True}
@@ -148,5 +152,8 @@ def record_of(solution: Solution, correction: float) -> Record:
         "penalized_loglik": solution.penalized_loglik,
         "effective_parameters": solution.nap.effective_parameters if solution.nap else np.nan,
         "correction": correction,
+        "numerical_error": solution.accuracy.in_total(np.ones(len(solution.logliks))).total
+        if solution.accuracy
+        else 0.0,
         "curvature": None if solution.curvature is None else np.asarray(solution.curvature).tolist(),
     }

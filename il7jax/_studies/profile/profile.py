@@ -16,6 +16,7 @@ from il7jax._fitted.data import Data
 from il7jax._fitted.driver import build_problem
 from il7jax._fitted.result import Fit
 from il7jax._fitted.tables import parameter_table
+from il7jax._marginal.accuracy import allowed_error
 from il7jax._model.model import Model
 from il7jax._results.sharing import prefixed, vetted
 from il7jax._studies.baseline import Posed, fit_baseline
@@ -190,6 +191,7 @@ def _summary(sweep: Sweep, grid: dict[str, list[float]], places: list[Held], top
     region = None if alone else region_of(table, grid)
     warnings = failures((point.stop_reason for point in points), "points", "The table marks them.")
     warnings += list(dict.fromkeys(point.error for point in points if point.error))[:1]
+    warnings += map(vetted, _roughness(sweep, points, names))
     if refitted:
         where = ", ".join(f"{name} = {top.at(name):.4g}" for name in names)
         warnings.append(
@@ -215,6 +217,19 @@ def _summary(sweep: Sweep, grid: dict[str, list[float]], places: list[Held], top
         priors=bool(problem.priors),
         searched=rows(line.points) if alone and line.points else table,
     )
+
+
+def _roughness(sweep: Sweep, points: Sequence[ProfilePoint], names: list[str]) -> list[str]:
+    """Warn of the point whose self-check found the largest error, if that is notably over the goal."""
+    worst, base = max(points, key=lambda point: point.numerical_error), sweep.base
+    goal = allowed_error(base.solution.patients, sampled=not base.resolution.estimator.nodes)
+    if not worst.numerical_error > 2 * max(goal, base.error):
+        return []
+    where = ", ".join(f"{name} = {worst.at(name):.4g}" for name in names)
+    return [
+        f"The numerical error in L is about {worst.numerical_error:.2g} at {where}, and may be as large at the points "
+        "near it. For a closer value, fit with that value fixed."
+    ]
 
 
 def _row(point: ProfilePoint, names: list[str], patients: int) -> dict[str, Any]:
