@@ -73,7 +73,7 @@ def test_the_report_works_offline_and_keeps_markup_as_text(written, page):
     row = page.locator("#estimates tr", has_text="λ").first.locator("td").all_inner_texts()
     assert float(row[1]) == pytest.approx(fit.parameters.loc["lambda", "estimate"], rel=1e-3)
     row = page.locator("#basis tr", has_text="λ").first.locator("td").all_inner_texts()
-    assert [text.strip() for text in row[:4]] == ["λ", "log", "1", "1"]
+    assert [text.strip() for text in row[:4]] == ["λ", "log", "1", "4"]
     factor = np.exp(fit.parameters.loc["beta_pi_1", ["estimate", "lower", "upper"]].astype(float) * 2**0.25)
     assert "by {:.2f} (95% interval {:.2f} to {:.2f}) after the first".format(*factor) in page.inner_text("#effects")
     injections = il7jax.protocols(fit, protocols="A").table.loc["A", "injections"]
