@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from measure import REFERENCE, median_seconds, seconds
 
 import il7jax
-from il7jax._fit import ascent, maximize
+from il7jax._fit import climb, maximize, refining
 from il7jax._marginal.evaluate import evaluate
 from il7jax._solve.grid import build_grid
 
@@ -47,7 +47,7 @@ def run() -> dict[str, float]:
 
 
 def profile(cohort: il7jax.Cohort) -> dict[str, float]:
-    spent, assess = Counter(), maximize.assess
+    spent, assess = Counter(), refining.assess
 
     def timed_step(*arguments: object, **options: object) -> object:
         began, found = time.perf_counter(), evaluate(*arguments, **options)
@@ -60,9 +60,9 @@ def profile(cohort: il7jax.Cohort) -> dict[str, float]:
         return found
 
     with (
-        patch.object(ascent, "evaluate", timed_step),
+        patch.object(climb, "evaluate", timed_step),
         patch.object(maximize, "evaluate", timed_step),
-        patch.object(maximize, "assess", timed_check),
+        patch.object(refining, "assess", timed_check),
     ):
         whole = sum(seconds(lambda: il7jax.fit(cohort, device="cpu")) for _ in range(5))
     spent["the host"] = whole - spent.total()

@@ -17,7 +17,7 @@ from measure import REFERENCE, ROOT
 
 from il7jax._fit.batch.packing import Job
 from il7jax._fit.batch.running import Climb, batches_of
-from il7jax._fit.first_point import with_short_cuts
+from il7jax._fit.plan import plan_for
 from il7jax._fitted.driver import build_problem
 from il7jax._runtime.devices import Devices
 from il7jax._runtime.kernels import LOOPS_IN_GRAPHS
@@ -36,7 +36,7 @@ def program(model: str, solver: str | None) -> tuple:
     with patch("il7jax._fit.problem.find_devices", lambda _: Card(tuple(jax.local_devices(backend="cpu")), H100_BYTES)):
         problem = build_problem(REFERENCE / "cohort.csv", model, solver=solver)[0]
     job = Job(problem, problem.system.working(problem.values), problem.objective(problem.free))
-    [(batch, _)] = batches_of([job], with_short_cuts(problem, None))
+    [(batch, _)] = batches_of([job], plan_for(problem).final)
     kernel, shared, arrays = batch.climbing([Climb(job, 1e-4)])
     return kernel.jitted().__wrapped__, ((shared, np.int64(1)), arrays)
 

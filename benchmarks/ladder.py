@@ -20,8 +20,8 @@ from scipy.special import logsumexp
 from scipy.stats import chi2, multivariate_t, norm, qmc
 
 import il7jax
+from il7jax._fit.coverage import evaluate_afresh
 from il7jax._marginal.draws import log_conditionals
-from il7jax._marginal.peaks import find_peaks
 
 SHARED = ROOT.parent / "shared"
 DENSE_DRAWS, REPLICATES = 16_384, 4
@@ -39,7 +39,7 @@ def dense_loglik(fit: il7jax.Fit) -> tuple[float, float]:
     """
     problem, rng = fit._problem, np.random.default_rng(0)
     x = problem.system.working(problem.values)
-    centres, roots, _ = find_peaks(problem.packed, x).posterior
+    centres, roots, _ = evaluate_afresh(problem, x, problem.resolution).posterior
     roots, effects, quarter = np.sqrt(1.5) * roots, centres.shape[1], DENSE_DRAWS // REPLICATES // 4
     around = [multivariate_t(centre, root @ root.T, df=4) for centre, root in zip(centres, roots, strict=True)]
 

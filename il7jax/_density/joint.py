@@ -115,7 +115,13 @@ class JointDensity:
         pairs = [(number, *system.covariates[number]) for number in self.constant_terms]
         return [(number, system.index[name], system.index[shifted]) for number, shifted, name in pairs if shifted]
 
-    def solved(self, random_effects_move: bool = True) -> list[int]:
+    @property
+    def others(self) -> list[int]:
+        """The `solved` parameters that have no random effect."""
+        return [index for index in self.solved if index not in self.random]
+
+    @property
+    def solved(self) -> list[int]:
         """The indices of the `folded` values that move, and whose derivatives have to pass through the solver."""
         system, indices = self.system, set(self.moved)
         indices |= {shifted for _, coefficient, shifted in self.folds if coefficient in indices}
@@ -123,8 +129,6 @@ class JointDensity:
         indices -= {index for errors in system.errors for index in errors}
         if self.shares_solves:
             indices.discard(system.index[system.random_effects[-1]])
-        if not random_effects_move:
-            indices -= set(self.random)
         return sorted(indices)
 
     def folded(self, individual: Scalars, rows: Any) -> Scalars:

@@ -17,8 +17,8 @@ from jaxtyping import Float
 from il7jax._design.plan import Information, Plan
 from il7jax._errors import InputError
 from il7jax._marginal.draws import per_sample, predict
-from il7jax._marginal.linearised import sizes_of
 from il7jax._marginal.packed import Vector
+from il7jax._model.system import System
 from il7jax._solve.design import Design
 from il7jax._solve.failures import why_unsolved
 
@@ -41,7 +41,7 @@ def slopes_at(plan: Plan, design: Design, x: Vector, full: bool) -> Slopes:
     system, effects = problem.system, len(problem.system.random_effects)
     if not system.is_gaussian:
         raise InputError("A linearised model needs normal errors and one class of patients. Use --method exact.")
-    sizes = np.where(np.array(system.scale_names) == "sd", np.maximum(x, 1e-6), sizes_of(problem.packed, x))
+    sizes = np.where(np.array(system.scale_names) == "sd", np.maximum(x, 1e-6), sizes_of(system, x))
     steps = _STEP * sizes[free]
     x_moves = np.zeros((len(free), len(x)))
     x_moves[np.arange(len(free)), free] = steps
@@ -112,3 +112,16 @@ def linear_information(plan: Plan, x: Vector, full: bool) -> Information:
     design = plan.problem.design
     slopes, arm = slopes_at(plan, design, x, full), design.samples["patient"]
     return np.sum([size * information_of(slopes[arm == number]) for number, size in enumerate(plan.sizes)], 0)
+
+
+def sizes_of(system: System, x: Vector) -> Vector:
+    """The size of a notable change in each working value, which sets the steps of the finite differences.
+
+    It is 1 on a log or logit scale. A plain scale has no natural unit, so the value itself is used, or the sd of its
+    random effect if that is larger.
+    """
+    sizes = np.where(np.isin(system.scale_names, ("plain", "nonnegative")), np.abs(x), 1.0)
+    for name in system.random_effects:
+        if system.scale_names[system.index[name]] == "plain":
+            sizes[system.index[name]] = max(sizes[system.index[name]], x[system.index[system.population.sd_of(name)]])
+    return np.where(sizes > 0, sizes, 1.0)

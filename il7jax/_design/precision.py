@@ -8,10 +8,10 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import ndtr
 
+from il7jax._design.linear import sizes_of
 from il7jax._design.plan import Information, Plan, natural_slopes
 from il7jax._fitted import derived as quantities
 from il7jax._fitted.derived import Z95
-from il7jax._marginal.linearised import sizes_of
 
 _NO_INFORMATION = 1e-9  # scaled information below this counts as none, for a parameter or a combination of them
 _INVOLVED = 1e-3
@@ -21,7 +21,7 @@ _FACTORS = (1e-4, 1e5)  # the sizes that are searched, as multiples of the study
 def covariance_of(plan: Plan, information: Information) -> Information:
     """The inverse of the information, on the working scale. A parameter that is not determined has NaN."""
     own = np.diag(information)
-    informed = own * sizes_of(plan.problem.packed, plan.x)[plan.free] ** 2 > _NO_INFORMATION
+    informed = own * sizes_of(plan.problem.system, plan.x)[plan.free] ** 2 > _NO_INFORMATION
     scale = np.where(informed, own, np.inf) ** -0.5
     values, axes = np.linalg.eigh(information * np.outer(scale, scale))
     level = values < _NO_INFORMATION

@@ -20,7 +20,7 @@ _ONE_NODE_METHODS = ("laplace", "focei")
 METHODS = ("auto", "quadrature", SAMPLING, *_ONE_NODE_METHODS)
 _MOST_NODES_IN_ALL = 200_000
 MOST_FOR_QUADRATURE = 3  # effects, by default
-_FEW_NODES, _FEW_POINTS = 8, 256  # what a large model starts with
+_FEW_NODES = 8  # what a large model starts with
 _FEWEST_HELD = MOST_NODES + 1
 
 
@@ -33,18 +33,12 @@ def estimator_for(nodes: int | str | None, density: JointDensity, method: str = 
     return in_one_class if system.classes is None else Mixed(in_one_class)
 
 
-def asks_for_one_node(nodes: int | str | None, method: str) -> bool:
-    """Whether these options put a single node at each patient's mode. It can be known before the model's density."""
-    return method in _ONE_NODE_METHODS or (nodes == 1 and method != SAMPLING)
-
-
 def _over_effects(nodes: int | str | None, density: JointDensity, method: str) -> Estimator:
     """Choose the estimator for one class of patients, in a model that has random effects.
 
     A product rule has nodes^effects points, so the default from four effects on is sampling. A random lag or duration
     puts kinks in the posterior and needs many nodes on its axis, so such a model is sampled from three effects on. A
-    random onset makes the posterior jump, which no Gauss rule follows. A large model with an adaptive solver is sampled
-    from two effects on, which avoids the second derivatives that a search for its modes would need.
+    random onset makes the posterior jump, which no Gauss rule follows.
     """
     effects, spec = len(density.system.random_effects), density.spec
     nodes = nodes if nodes is None or isinstance(nodes, str) else int(nodes)
@@ -54,10 +48,6 @@ def _over_effects(nodes: int | str | None, density: JointDensity, method: str) -
         nodes = usual_nodes(effects) or _FEWEST_HELD
     elif nodes is None and spec.structure.onsets.intersection(density.system.random_effects):
         return ImportanceSampling()
-    elif nodes is None and spec.is_large and spec.stepper.is_adaptive and 1 < effects <= MOST_FOR_QUADRATURE:
-        # A sample whose solves can be kept is solved only once or twice, and so can afford to be larger.
-        keeps_solves = ImportanceSampling(weak=0).has_cheap_hessians(density)
-        return ImportanceSampling(2 * _FEW_POINTS if keeps_solves else _FEW_POINTS)
     elif nodes is None and spec.is_large and effects == 1:
         nodes = _FEW_NODES
     elif nodes is None:

@@ -27,18 +27,12 @@ class Placing(NamedTuple):
             patient's centre, R and log det R.
         peak: for each lane, a log density that is subtracted before the nodes are summed, so that the sum does not
             underflow.
-        loose: for reweighed nodes, the orthonormal directions in which a node's parameter values still move with x (see
-            `reweighing`). It is None for other nodes.
-        slides: for reweighed nodes, how those values move with a step in each direction that the solve is
-            differentiated in: first the parameters without a random effect, and then the `loose` directions.
         rotation: an orthogonal matrix for each lane, by which the rule's points are rotated.
     """
 
     locate: Callable[[Any, Any], tuple[Any, Any, Any]]
     lanes: Any
     peak: Float[Array, " lanes"]
-    loose: Float[Array, "directions effects"] | None = None
-    slides: Float[Array, "lanes effects directions"] | None = None
     rotation: Float[Array, "lanes effects effects"] | None = None
 
 
@@ -61,8 +55,7 @@ def block_solver(
     That function returns the block's part of the rule, the Taylor terms of the statistics, and which nodes have a
     solution. The terms have the axes [directions..., nodes, lanes], and are zero at a node without a solution.
     """
-    rule = query.rule
-    directions = len(density.solved(placing.loose is None)) + (0 if placing.loose is None else len(placing.loose))
+    rule, directions = query.rule, len(density.solved)
     statistics = _statistics_at(density, query.x, placing, patients, order)
     if rule.interpolation is not None:
         knots = rule.interpolation.points
@@ -90,19 +83,16 @@ def lost_weight(nodes: Rule, solved: Bool[Array, " nodes"]) -> Any:
 
 def _statistics_at(density: JointDensity, x: Any, placing: Placing, patients: Patient, order: int) -> Callable:
     """Make a function that gives every lane's statistics at one point t, after a step in the solver's inputs."""
-    indices, random = density.solved(placing.loose is None), density.random
     of_a_patient: Callable = density.statistics if density.sums_squares else partial(error_terms, density, order)
     centres, roots, _ = jax.vmap(placing.locate, (None, 0))(jnp.zeros(len(density.active)), placing.lanes)
     if placing.rotation is not None:
         roots = roots @ placing.rotation
 
     def statistics(step: Any, point: Any, *square: Any) -> Any:
-        def one(centre: Any, root: Any, slides: Any, patient: Patient) -> Any:
+        def one(centre: Any, root: Any, patient: Patient) -> Any:
             individual = density.folded(density.system.individual(x, centre + (root * point).sum(1)), patient.rows)
-            if slides is not None and len(step):
-                individual = taylor.shifted(individual, random, (slides * step).sum(1))
-            return of_a_patient(taylor.shifted(individual, indices, step), patient, *square)
+            return of_a_patient(taylor.shifted(individual, density.solved, step), patient, *square)
 
-        return jax.vmap(one, (0, 0, 0, LANES))(centres, roots, placing.slides, patients)
+        return jax.vmap(one, (0, 0, LANES))(centres, roots, patients)
 
     return statistics

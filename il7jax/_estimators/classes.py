@@ -24,11 +24,7 @@ from il7jax._solve.walk import Patient
 
 @dataclass(frozen=True)
 class Mixed(Estimator):
-    """The estimator of a mixture, which applies the `inner` estimator in each class.
-
-    Its nodes are never reweighed (see `reweighing`). In a class that a patient does not belong to, reweighing would
-    hold the nodes far from that class's prior.
-    """
+    """The estimator of a mixture, which applies the `inner` estimator in each class."""
 
     inner: Estimator
 
@@ -74,8 +70,8 @@ class Mixed(Estimator):
     def for_adapting(self) -> Estimator:
         return Mixed(self.inner.for_adapting())
 
-    def quicker(self, density: JointDensity, weak: int | None) -> Estimator:
-        return Mixed(self.inner.quicker(_of_one_class(density), None))
+    def quicker(self, density: JointDensity) -> Estimator:
+        return Mixed(self.inner.quicker(_of_one_class(density)))
 
     def without_interpolation(self) -> Estimator:
         return Mixed(self.inner.without_interpolation())

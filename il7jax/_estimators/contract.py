@@ -6,7 +6,6 @@ from typing import Any
 
 from il7jax._density.joint import JointDensity
 from il7jax._estimators.records import ROUGH_MODES, TIGHT, Derivatives, Nodes, Query, Rule, no_nodes
-from il7jax._estimators.reweighing import FEW_DIRECTIONS
 from il7jax._estimators.rules import WIDE_BLOCK
 from il7jax._solve.walk import Patient
 
@@ -25,8 +24,6 @@ class Estimator(ABC):
     """The number of nodes for each random effect, as results report it. Importance sampling reports 0."""
     points: int | None = None
     """The number of points sampled for each patient, or None if the estimator does not sample."""
-    weak: int | None = None
-    """The number of weak directions if the nodes are reweighed, and otherwise None. See the module `reweighing`."""
 
     @property
     @abstractmethod
@@ -51,18 +48,11 @@ class Estimator(ABC):
 
     @abstractmethod
     def integrator(self, density: JointDensity, order: int) -> Integrate:
-        """The function that sums over the nodes, with derivatives up to `order`, which is 0, 1 or 2.
-
-        It may return higher derivatives too, if they cost nothing.
-        """
+        """The function that sums over the nodes, with derivatives up to `order`, which is 0, 1 or 2."""
 
     @abstractmethod
     def checks(self, density: JointDensity) -> tuple["Estimator", ...]:
         """The estimators that the self-check compares this one with: one denser rule, or independent samples."""
-
-    def has_cheap_hessians(self, density: JointDensity) -> bool:
-        """Whether a Hessian costs less than two scores, so that Newton's method is fastest throughout a fit."""
-        return self.weak is not None and len(density.solved(random_effects_move=False)) + self.weak <= FEW_DIRECTIONS
 
     def finer(self, density: JointDensity) -> "Estimator | None":
         """The estimator to switch to if this one's error is too large, or None if no finer one is affordable."""
@@ -76,16 +66,8 @@ class Estimator(ABC):
         """The estimator whose rule is used while the nodes are adapted."""
         return self.without_interpolation()
 
-    def for_first_steps(self, density: JointDensity) -> "Estimator":
-        """A cheaper estimator to climb with after the linearised steps, or this one if that would not pay."""
-        return self
-
-    def quicker(self, density: JointDensity, weak: int | None) -> "Estimator":
-        """This estimator with the short cuts that suit the model, such as reweighing and interpolation.
-
-        Use them only where a self-check follows. `weak` is the number of weak directions (see the module `reweighing`),
-        or None if the posteriors are not known yet.
-        """
+    def quicker(self, density: JointDensity) -> "Estimator":
+        """This estimator with interpolation, if that suits the model. Use it only where a self-check follows."""
         return self
 
     def without_interpolation(self) -> "Estimator":
@@ -94,10 +76,6 @@ class Estimator(ABC):
     def with_finer_grid(self, density: JointDensity) -> "Estimator":
         """The estimator to switch to if the error of interpolation is too large."""
         return self.without_interpolation()
-
-    def reweighing(self, density: JointDensity, weak: int | None) -> "Estimator":
-        """This estimator with reweighed nodes if `weak` weak directions allow that, and otherwise without."""
-        return self
 
     def init(self, density: JointDensity, patients: Patient) -> Nodes:
         return no_nodes(patients.rows.shape[-1], density.system)

@@ -14,44 +14,31 @@ import jax.numpy as jnp
 
 from il7jax._density.joint import JointDensity, log_prob_of_sample
 from il7jax._estimators import taylor
-from il7jax._model.system import Scalars
+from il7jax._model.system import Scalars, System
 from il7jax._solve.walk import Patient, Visit, walk
 
 
 def error_terms(density: JointDensity, order: int, individual: Scalars, patient: Patient) -> Scalars:
-    """Solve for one patient, and sum over their rows each derivative of the log-density that `_derivatives` lists.
+    """Solve for one patient, and sum over their rows each derivative of the log-density that `derivatives_taken` lists.
 
     The sums can be differentiated further, until they have `order` derivatives in all.
     """
-    system, wanted = density.system, _derivatives(density, order)
-
-    def moved(index: int, shift: Any, visit: Visit) -> Any:
-        """The natural value at this row, if the patient's own working value is shifted."""
-        if any(parameter == system.names[index] for parameter, _ in system.covariates):
-            return system.values_of(taylor.shifted(individual, [index], [shift]))(visit.covariates)[index]
-        return system.scales[index].natural(individual[index] + shift, jnp)
-
-    def arguments(visit: Visit, output: int, shifts: dict[int, Any]) -> Scalars:
-        """All that an output's log-density depends on: its prediction, its error parameters and its other inputs."""
-        errors = [
-            moved(index, shifts[index], visit) if index in shifts else visit.p[index] for index in system.errors[output]
-        ]
-        return visit.readings[output], *errors, *visit.readings[slice(*system.inputs[output])]
+    system, wanted = density.system, derivatives_taken(density, order)
 
     def log_prob(visit: Visit, output: int, prediction: Any, *others: Any) -> Any:
-        observation, count = system.observations[output], len(system.errors[output])
-        details = observation.details(prediction, others[:count], others[count:])
-        return log_prob_of_sample(observation, visit.row.samples[output], prediction, details)
+        details = details_of(system, output, prediction, *others)
+        return log_prob_of_sample(system.observations[output], visit.row.samples[output], prediction, details)
 
     def add(sums: Scalars, visit: Visit) -> Scalars:
+        arguments = partial(arguments_of, system, individual, visit)
         # A log-density can be a long formula, as a censored value's is. Its polynomial is far cheaper to differentiate.
         polynomials = [
-            taylor.stand_in(partial(log_prob, visit, output), arguments(visit, output, {}), order)
+            taylor.stand_in(partial(log_prob, visit, output), arguments(output, {}), order)
             for output in range(len(system.errors))
         ]
 
         def at(output: int, shifts: dict[int, Any]) -> Any:
-            return polynomials[output](*arguments(visit, output, shifts))
+            return polynomials[output](*arguments(output, shifts))
 
         terms = (_derivative(partial(at, output), indices, {}) for output, indices in wanted)
         return tuple(total + term for total, term in zip(sums, terms, strict=True))
@@ -59,17 +46,38 @@ def error_terms(density: JointDensity, order: int, individual: Scalars, patient:
     return walk(density.spec, individual, patient, add, (0.0,) * len(wanted))
 
 
+def arguments_of(system: System, individual: Scalars, visit: Visit, output: int, shifts: dict[int, Any]) -> Scalars:
+    """All that an output's log-density depends on at a row: its prediction, its error parameters and its other inputs.
+
+    `shifts` are added to the working values of the error parameters, by index.
+    """
+
+    def moved(index: int) -> Any:
+        if any(parameter == system.names[index] for parameter, _ in system.covariates):
+            return system.values_of(taylor.shifted(individual, [index], [shifts[index]]))(visit.covariates)[index]
+        return system.scales[index].natural(individual[index] + shifts[index], jnp)
+
+    errors = [moved(index) if index in shifts else visit.p[index] for index in system.errors[output]]
+    return visit.readings[output], *errors, *visit.readings[slice(*system.inputs[output])]
+
+
+def details_of(system: System, output: int, prediction: Any, *others: Any) -> Scalars:
+    """An output's `Details`, from the result of `arguments_of`."""
+    count = len(system.errors[output])
+    return system.observations[output].details(prediction, others[:count], others[count:])
+
+
 def from_error_terms(density: JointDensity, order: int, terms: Scalars, individual: Scalars, before: Scalars) -> Any:
     """log p(y | individual), from the `error_terms` that were computed at the working values `before`."""
     total = 0.0
-    for (_, indices), term in zip(_derivatives(density, order), terms, strict=True):
+    for (_, indices), term in zip(derivatives_taken(density, order), terms, strict=True):
         for index in indices:
             term = term * (individual[index] - before[index])
         total += term / 2 if len(indices) > len(set(indices)) else term
     return total
 
 
-def _derivatives(density: JointDensity, order: int) -> list[tuple[int, tuple[int, ...]]]:
+def derivatives_taken(density: JointDensity, order: int) -> list[tuple[int, tuple[int, ...]]]:
     """List the derivatives to take, each as an output and the indices of up to `order` of its error parameters."""
     return [
         (output, indices)

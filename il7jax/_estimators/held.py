@@ -23,11 +23,8 @@ from il7jax import _trees as trees
 from il7jax._density.joint import JointDensity
 from il7jax._estimators import taylor
 from il7jax._estimators.blocks import Placing
-from il7jax._estimators.contract import Integrate
-from il7jax._estimators.cumulants import ByCumulants, has_cumulants
 from il7jax._estimators.modes import to_modes
 from il7jax._estimators.records import Derivatives, GaussianApproximation, Nodes, Query
-from il7jax._estimators.reweighing import keeping_individuals, needs_no_new_solves
 from il7jax._estimators.rotations import Turn
 from il7jax._estimators.rules import block_for
 from il7jax._estimators.sums import Sums, derivatives_of, sum_over_nodes
@@ -45,19 +42,17 @@ class Held:
     """An `Integrate` that sums over held nodes, with derivatives up to `order`.
 
     Attributes:
-        weak: the number of weak directions if the nodes are reweighed (see `reweighing`), or None if they drift.
         turn: how the rule's points are turned for each patient, if they are.
     """
 
     order: int
-    weak: int | None = None
     turn: Turn | None = None
 
     def __call__(self, density: JointDensity, query: Query, nodes: Nodes, patients: Patient) -> Derivatives:
         # Halve the block for second derivatives, so that it fits the processor's cache. Halve it for shared solves
         # too, because their rules have few rows.
         block = block_for(len(nodes.drift)) // (2 if self.order == 2 or density.shares_solves else 1)
-        finds_drift = self.order == 1 and self.weak is None
+        finds_drift = self.order == 1
         placing = self.placing(density, query.x, nodes, patients)
         sums = sum_over_nodes(density, query, placing, patients, self.order, block, int(finds_drift))
         found = derivatives_of(sums, nodes.posterior.peak)
@@ -65,19 +60,8 @@ class Held:
 
     def placing(self, density: JointDensity, x: Any, nodes: Nodes, patients: Patient) -> Placing:
         rotation = self.turn(density, nodes, patients) if self.turn else None
-        if self.weak is not None:
-            return keeping_individuals(density, x, nodes, patients, self.weak)._replace(rotation=rotation)
         locate = partial(_drifting, density, x, nodes.adapted_at)
         return Placing(locate, (nodes.posterior, nodes.drift), nodes.posterior.peak, rotation=rotation)
-
-
-def held_integrator(density: JointDensity, order: int, weak: int | None, turn: Turn | None) -> Integrate:
-    if weak is None or not has_cumulants(density):
-        return Held(order, weak, turn)
-    if needs_no_new_solves(density, weak):
-        # No derivative passes through the solver, so one kernel serves every order.
-        return ByCumulants(2, weak, turn)
-    return ByCumulants(order, weak, turn) if order else Held(order, weak, turn)
 
 
 def _newer_drift(density: JointDensity, nodes: Nodes, sums: Sums, found: Derivatives) -> Any:
@@ -98,23 +82,20 @@ def _newer_drift(density: JointDensity, nodes: Nodes, sums: Sums, found: Derivat
 class ToMoments:
     """An `Adapt` that fits the nodes to each posterior's mean and covariance, as the rule itself estimates them.
 
-    Nodes that were never adapted start from the modes. Reweighed nodes are an exception: the caller must place them.
+    Nodes that were never adapted start from the modes.
     """
 
-    weak: int | None = None
     turn: Turn | None = None
 
     def __call__(self, density: JointDensity, query: Query, nodes: Nodes, patients: Patient) -> Nodes:
         density, nodes = replace(density, active=()), jax.tree.map(jnp.asarray, nodes)
-        most: Any = _MOST_REFITTINGS
-        if self.weak is None:
-            new = ~jnp.isfinite(nodes.posterior.peak).any()
-            nodes = lax.cond(new, lambda: to_modes(density, query, nodes, patients), lambda: nodes)
-            most = jnp.where(new, _MOST_FITTINGS, most)
+        new = ~jnp.isfinite(nodes.posterior.peak).any()
+        nodes = lax.cond(new, lambda: to_modes(density, query, nodes, patients), lambda: nodes)
+        most = jnp.where(new, _MOST_FITTINGS, _MOST_REFITTINGS)
 
         def refit(loop: tuple[Any, Nodes, Any]) -> tuple[Any, Nodes, Any]:
             number, nodes, _ = loop
-            placing = Held(0, self.weak, self.turn).placing(density, query.x, nodes, patients)
+            placing = Held(0, self.turn).placing(density, query.x, nodes, patients)
             sums = sum_over_nodes(density, query, placing, patients, 0, block_for(len(nodes.drift)), degree=2)
             centre, root, _ = jax.vmap(placing.locate, (None, 0))(jnp.zeros(0), placing.lanes)
             placed = GaussianApproximation(centre, root, placing.peak)

@@ -5,11 +5,10 @@ from functools import lru_cache
 
 from il7jax._density.joint import JointDensity
 from il7jax._estimators.contract import Adapt, Estimator, Integrate
-from il7jax._estimators.held import ToMoments, held_integrator
+from il7jax._estimators.held import Held, ToMoments
 from il7jax._estimators.interpolation import interpolated
 from il7jax._estimators.modes import to_modes
 from il7jax._estimators.records import Rule
-from il7jax._estimators.reweighing import can_reweigh
 from il7jax._estimators.rotations import to_principal_axes
 from il7jax._estimators.rules import gauss_hermite
 from il7jax._estimators.sampling import independent_samples
@@ -60,7 +59,6 @@ class Quadrature(Estimator):
     """
 
     nodes: int
-    weak: int | None = None
     solves: int = 0
     stretch: float = 1.0
     aligned: bool = False
@@ -81,7 +79,7 @@ class Quadrature(Estimator):
         return ToMoments() if density.kinked else to_modes
 
     def integrator(self, density: JointDensity, order: int) -> Integrate:
-        return held_integrator(density, order, self.weak, to_principal_axes if self.aligned else None)
+        return Held(order, to_principal_axes if self.aligned else None)
 
     def checks(self, density: JointDensity) -> tuple[Estimator, ...]:
         denser = _denser(self.nodes, density)
@@ -96,16 +94,14 @@ class Quadrature(Estimator):
     def rougher(self) -> Estimator:
         return self if self.solves else replace(self, nodes=min(self.nodes, _ROUGH_NODES))
 
-    def quicker(self, density: JointDensity, weak: int | None) -> Estimator:
-        effects, spec = len(density.system.random_effects), density.spec
-        reweighed = self.reweighing(density, weak if effects + spec.stepper.is_adaptive > 2 else None)
-        # A solve without derivatives costs too little to be worth saving.
-        directions = len(density.solved(reweighed.weak is None)) + (reweighed.weak or 0)
+    def quicker(self, density: JointDensity) -> Estimator:
+        effects, spec, directions = len(density.system.random_effects), density.spec, len(density.solved)
+        # A solve with few derivatives costs too little to be worth saving.
         many_steps = spec.stepper.is_adaptive or spec.needs_substeps
         costly = directions >= (1 if many_steps else _MANY_DIRECTIONS) and effects - density.shares_solves in (2, 3)
         kinks = spec.structure.jumps or spec.structure.thresholds.intersection(density.system.random_effects)
         interpolates = costly and density.sums_squares and not kinks
-        return replace(reweighed, solves=_GRID_SOLVES, aligned=not density.shares_solves) if interpolates else reweighed
+        return replace(self, solves=_GRID_SOLVES, aligned=not density.shares_solves) if interpolates else self
 
     def without_interpolation(self) -> Estimator:
         return replace(self, solves=0, stretch=1.0)
@@ -115,9 +111,6 @@ class Quadrature(Estimator):
         if self.solves >= _FINE_GRID_SOLVES or not self.aligned:
             return self.without_interpolation()
         return replace(self, nodes=(self.finer(density) or self).nodes, solves=_FINE_GRID_SOLVES)
-
-    def reweighing(self, density: JointDensity, weak: int | None) -> "Quadrature":
-        return replace(self, weak=weak if can_reweigh(density, weak) else None)
 
 
 @lru_cache(maxsize=32)

@@ -98,30 +98,21 @@ def _moments(
     The statistics are taken as linear in the move that the step makes in each node's own parameters, and that move is
     returned too. `added` is added to the statistics, so that autodiff can find how the mass depends on each one.
     """
-    weak = 0 if placing.loose is None else len(placing.loose)
     turned = nodes.points if lane.rotation is None else (nodes.points[..., None, :] * lane.rotation).sum(-1)
 
     def nodes_at(step: Any) -> tuple:
         centre, root, log_volume = placing.locate(step, lane.placing)
         # Only the last effect differs along a row of the rule.
         points = [turned[:, :1, j] for j in range(len(centre) - 1)] + [turned[..., -1]]
-        offsets = [
-            sum(root[i, j] * points[j] for j in range(len(centre) if weak else i + 1)) for i in range(len(centre))
-        ]
+        offsets = [sum(root[i, j] * points[j] for j in range(i + 1)) for i in range(len(centre))]
         z = [centre[i] + offset for i, offset in enumerate(offsets)]
         individual = density.system.individual(taylor.shifted(tuple(x), density.active, step), z)
         return density.folded(individual, lane.patient.rows), z, offsets, log_volume
 
     individual, z, offsets, log_volume = nodes_at(step)
     before, rows = nodes_at(jnp.zeros(len(step)))[0], len(lane.solved)
-
-    def moves(indices: list[int]) -> Any:
-        each = [jnp.broadcast_to(individual[index] - before[index], (rows, 1))[:, 0] for index in indices]
-        return jnp.stack(each) if each else jnp.zeros((0, rows))
-
-    move = moves(density.solved(placing.loose is None))
-    if placing.loose is not None and weak:
-        move = jnp.concatenate([move, (placing.loose[..., None] * moves(density.random)).sum(1)])
+    moves = [jnp.broadcast_to(individual[index] - before[index], (rows, 1))[:, 0] for index in density.solved]
+    move = jnp.stack(moves) if moves else jnp.zeros((0, rows))
     linear = taylor.evaluate(lane.terms[:2], move)
     statistics = jax.tree.map(lambda value, more: (value + more)[:, None], linear, added)
     if density.sums_squares:

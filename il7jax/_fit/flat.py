@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from il7jax._fit.ascent import Ascent
+from il7jax._fit.climb import Place, Task
 from il7jax._fit.objective import score_products, silent, weighted
 from il7jax._marginal.evaluate import evaluate
 from il7jax._marginal.packed import Vector
@@ -45,15 +45,15 @@ class FlatParameters(NamedTuple):
     peaked: bounds.Mask
 
 
-def examine_flat(ascent: Ascent) -> FlatParameters:
-    objective, now, space = ascent.objective, ascent.evaluation, ascent.objective.space
-    system, active = ascent.problem.system, ascent.active
-    quiet = silent(objective, score_products(objective, now.scores)) | ascent.point.flat
+def examine_flat(task: Task, place: Place) -> FlatParameters:
+    objective, now, space = task.objective, place.evaluation, task.objective.space
+    system, active = task.problem.system, task.active
+    quiet = silent(objective, score_products(objective, now.scores)) | place.point.flat
     idle = (objective.idle_with & (now.x == 0)).any(1)
     flatness, higher, best, peaked = {}, None, _WORTH_A_MOVE, np.zeros(len(active), bool)
 
     def logliks(x: Vector) -> np.ndarray:
-        found = evaluate(ascent.problem.packed, x, now.resolution, 0, now, hold=True).logliks
+        found = evaluate(task.problem.packed, x, now.resolution, 0, now, hold=True).logliks
         return np.where(objective.weights > 0, found, 0.0)
 
     def with_value(x: Vector, number: int, value: float) -> Vector:
@@ -67,10 +67,10 @@ def examine_flat(ascent: Ascent) -> FlatParameters:
             flatness[name] = Flatness.HERE
             continue
         near = value + np.array(_STEPS) * space.typical[number]
-        elsewhere = _nudged(ascent)
+        elsewhere = _nudged(task, place)
         a, b = (logliks(with_value(elsewhere, number, other)) for other in near)
         unmoved = np.isfinite(a).all() and np.allclose(a, b, rtol=0, atol=_SAME)
-        smooth = name not in ascent.problem.spec.structure.thresholds
+        smooth = name not in task.problem.spec.structure.thresholds
         if unmoved and smooth:
             flatness[name] = Flatness.EVERYWHERE
             continue
@@ -85,18 +85,18 @@ def examine_flat(ascent: Ascent) -> FlatParameters:
         if not peaked[number]:
             flatness[name] = Flatness.SLOPE_ONLY if (np.abs(nearby) > _SAME).any() else Flatness.HERE
         for x, change in zip(trials, changes, strict=True):
-            gain = weighted(objective, change) - ascent.problem.penalty(x) + ascent.problem.penalty(now.x)
+            gain = weighted(objective, change) - task.problem.penalty(x) + task.problem.penalty(now.x)
             if gain > best:
                 higher, best = x, gain
     return FlatParameters(flatness, higher, peaked)
 
 
-def _nudged(ascent: Ascent) -> Vector:
+def _nudged(task: Task, place: Place) -> Vector:
     """A nearby point at which no free parameter is zero or on a bound, where it could hide another one."""
-    space, x = ascent.objective.space, ascent.evaluation.x.copy()
-    values = x[ascent.active]
+    space, x = task.objective.space, place.evaluation.x.copy()
+    values = x[task.active]
     sizes = np.random.default_rng(0).uniform(0.005, 0.01, len(values)) * np.minimum(
         space.typical, space.high - space.low
     )
-    x[ascent.active] += space.free * np.where(values + sizes < space.high, sizes, -sizes)
+    x[task.active] += space.free * np.where(values + sizes < space.high, sizes, -sizes)
     return x

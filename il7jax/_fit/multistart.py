@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from il7jax._errors import InputError
-from il7jax._fit.ascent import Progress
 from il7jax._fit.batch.from_afar import Near, get_near
+from il7jax._fit.climb import Progress
 from il7jax._fit.maximize import maximize
 from il7jax._fit.problem import Problem
 from il7jax._fit.solution import Interrupted, Solution
-from il7jax._marginal.accuracy import allowed_error
+from il7jax._marginal.tolerances import allowed_error
 
 MOST_STARTS = 10_000
 _SD_SPREAD = 0.7  # the most that a start moves a log sd; other parameters move by up to their typical size

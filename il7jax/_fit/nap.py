@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from il7jax._fit.ascent import Ascent
+from il7jax._fit.climb import Place, Task
 from il7jax._fit.objective import Objective, score_products
 from il7jax._fit.problem import Problem
 from il7jax._optimize.bounds import Mask
@@ -40,19 +40,19 @@ class Nap:
     effective_parameters: float
 
 
-def approximate(ascent: Ascent) -> Nap:
-    """The NAP at the end of an ascent, whose curvature is the exact Hessian there or within the tolerance."""
-    system, x, estimated = ascent.problem.system, ascent.evaluation.x, ascent.moving
-    indices = np.array(ascent.active, int)[estimated]
+def approximate(task: Task, place: Place) -> Nap:
+    """The NAP at the end of a climb, whose curvature is the exact Hessian there or within the tolerance."""
+    system, x, estimated = task.problem.system, place.evaluation.x, task.moving(place)
+    indices = np.array(task.active, int)[estimated]
     mean, slope, bend = np.array([system.scales[index].normal(x[index]) for index in indices]).reshape(-1, 3).T
     # The score is zero here, so a change of scale multiplies the Hessian by the Jacobian and adds nothing.
-    covariance = np.linalg.inv(ascent.curvature.matrix[np.ix_(estimated, estimated)] / np.outer(slope, slope))
+    covariance = np.linalg.inv(place.curvature.matrix[np.ix_(estimated, estimated)] / np.outer(slope, slope))
     covariance = (covariance + covariance.T) / 2
     # The penalty's own slope is not zero: for the normal value u(x), P″(u) = (P″(x) - P′(x) u″ / u′) / u′².
-    _, penalty_slope, penalty_curvature = ascent.problem.penalty_terms(x)[:, indices]
+    _, penalty_slope, penalty_curvature = task.problem.penalty_terms(x)[:, indices]
     precision = (penalty_curvature - penalty_slope * bend / slope) / slope**2
-    weights = ascent.objective.weights
-    scores = np.where(weights[:, None] > 0, ascent.evaluation.scores[:, estimated] / slope, 0.0)
+    weights = task.objective.weights
+    scores = np.where(weights[:, None] > 0, place.evaluation.scores[:, estimated] / slope, 0.0)
     centred = scores - weights @ scores / weights.sum()
     sandwich = covariance @ ((centred.T * weights) @ centred + np.diag(precision)) @ covariance
     effective = float(len(indices) - np.diag(covariance) @ precision)

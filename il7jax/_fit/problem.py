@@ -11,9 +11,10 @@ from jaxtyping import Float
 
 from il7jax._data.cohort import Cohort
 from il7jax._data.select import select
+from il7jax._density.joint import JointDensity
 from il7jax._density.priors import as_arrays, penalty_terms
 from il7jax._errors import InputError, unknown
-from il7jax._estimators import asks_for_one_node, estimator_for
+from il7jax._estimators import estimator_for
 from il7jax._fit import rest
 from il7jax._fit.catalogue import is_built_in
 from il7jax._fit.objective import Objective, build_objective
@@ -21,7 +22,7 @@ from il7jax._fit.settings import Settings
 from il7jax._fit.sizes import sds_from_curvature
 from il7jax._fit.starts import checked_values, default_starts
 from il7jax._il7.priors import PAPER, papers_in_place_of
-from il7jax._marginal.evaluate import Evaluation, Resolution
+from il7jax._marginal.evaluate import Evaluation, Resolution, way_for
 from il7jax._marginal.packed import PackedCohort, Vector
 from il7jax._model.covariates import Term
 from il7jax._model.cycles import reads_cycles, refuse_guessed_cycles
@@ -35,6 +36,7 @@ from il7jax._runtime.devices import find_devices
 from il7jax._runtime.kernels import plain_kernel
 from il7jax._solve.design import Design, design_of
 from il7jax._solve.failures import causes_of_failure
+from il7jax._solve.spec import SolveSpec
 from il7jax._wording import either
 
 
@@ -104,15 +106,22 @@ class Problem:
         active = {parameter.name for parameter in system.parameters if not parameter.fixed} | set(self.free)
         solver = model.solver if settings.solver is None else settings.solver
         nodes = settings.nodes or model.nodes
-        devices, one_node = find_devices(settings.device), asks_for_one_node(nodes, settings.method)
-        self.packed = PackedCohort(system, self.design, self.values, active, solver, devices, one_node=one_node)
-        self.spec = self.packed.spec
-        self.density = self.packed.density
+        self.packed = PackedCohort(system, self.design, self.values, active, solver, find_devices(settings.device))
         self.resolution = Resolution(estimator_for(nodes, self.density, settings.method))
+        if not (self.keeps_nodes or isinstance(nodes, int)):
+            self.resolution = self.resolution._replace(way=way_for(self.density, self.resolution.estimator))
         rest.refuse_nan_start(self.packed, self.values)
         if measured:
             self.defaults |= sds_from_curvature(self.packed, self.values, self.free, self.priors)
             self.values = self.defaults | given
+
+    @property
+    def spec(self) -> SolveSpec:
+        return self.packed.spec
+
+    @property
+    def density(self) -> JointDensity:
+        return self.packed.density
 
     @property
     def keeps_nodes(self) -> bool:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from il7jax._fit.objective import Objective
+from il7jax._fit.climb import Place, Task
 from il7jax._fit.problem import Problem
 from il7jax._marginal.packed import Vector
 from il7jax._runtime.kernels import plain_kernel
@@ -19,14 +19,16 @@ from il7jax._solve.spec import SolveSpec
 
 _WIDER = 3.0
 _OTHER_GAP = 1.1  # the least ratio of a timing's rival to its value
+_NEARLY_NONE = 0.02
+_FAR, _MOST_VAGUE = 2.0, 2
+_LEVEL, _MOST_LEAPS = 0.05, 5  # a curvature, in `Task.sizes`
 _LARGE_CLASS = 0.85
 _TOLD_APART = 0.5  # the share of the variance in class membership that the patients' data explain
 
 
-def rival_starts(
-    problem: Problem, objective: Objective, x: Vector, chances: Float[np.ndarray, "patients classes"] | None = None
-) -> list[Vector]:
-    """Starts that may lead to a higher maximum than `x`. In a mixture, `chances` are those of the classes at `x`."""
+def rival_starts(task: Task, first: Place, place: Place) -> list[Vector]:
+    """Starts that may lead to a higher maximum than the one at `place`, which a climb from `first` has reached."""
+    problem, objective, x, chances = task.problem, task.objective, place.x, place.evaluation.patients.chances
     active, space = list(problem.density.active), objective.space
     free = np.zeros(len(x), bool)
     free[active] = space.free
@@ -37,6 +39,9 @@ def rival_starts(
         _timings_past_a_sample(problem, x),
         _variance_moved_to_effects(problem, x, typical),
         _classes_split_afresh(problem, x, typical, chances),
+        _error_without_its_additive_part(problem, x),
+        _vague_rates_moved(task, place),
+        _off_plateaus(task, first),
     )
     starts = []
     for start in proposed:
@@ -141,3 +146,39 @@ def _classes_split_afresh(
         start[own] = x[beside] + sign * typical[beside] / 2
         start[list(classes.shares)] = np.log(partial / (1 - partial))
         yield start
+
+
+def _error_without_its_additive_part(problem: Problem, x: Vector) -> Iterator[Vector]:
+    """The two parts of a combined error can stand in for each other, which gives the likelihood a maximum for each."""
+    system = problem.system
+    firsts = [errors[0] for errors in system.errors if len(errors) == 2 and system.scale_names[errors[0]] == "sd"]
+    yield np.where(np.isin(range(len(x)), firsts), _NEARLY_NONE * x, x)
+
+
+def _vague_rates_moved(task: Task, place: Place) -> Iterator[Vector]:
+    """A rate that matters and yet is hardly determined often marks a maximum at which two parts do the same job."""
+    if place.evaluation.local is None:
+        return
+    is_rate = np.array(task.problem.system.scale_names)[task.active] == "log"
+    variances = np.diag(task.covariance(place)) * is_rate * (np.diag(place.curvature.matrix) > 1)
+    for number in np.argsort(-variances)[:_MOST_VAGUE]:
+        if variances[number] > 1:
+            yield from place.x + _FAR * np.outer([1, -1], np.eye(len(place.x))[task.active[number]])
+
+
+def _off_plateaus(task: Task, place: Place) -> Iterator[Vector]:
+    """No slope leads off a plateau. So each parameter that hardly matters here leaps on, and the best leap is taken."""
+    now, space, sizes = place.evaluation, task.objective.space, task.sizes(place)
+    if now.local is None:
+        return
+    is_level = np.abs(np.diag(place.point.hessian)) * sizes**2 < _LEVEL
+    best, height = None, place.point.value + 1
+    for number in np.flatnonzero(is_level & task.moving(place) & np.isinf(space.low) & np.isinf(space.high)):
+        for leap in _FAR * sizes[number] * np.outer([1, -1], np.eye(len(place.x))[task.active[number]]):
+            for x in place.x + np.outer(np.arange(1, 1 + _MOST_LEAPS), leap):
+                value = task.point(task.evaluate(x, now.resolution, now)).value
+                best, height = (x, value) if value > height else (best, height)
+                if not value > place.point.value - _MOST_LEAPS * max(1.0, np.abs(place.point.gradient * sizes).max()):
+                    break
+    if best is not None:
+        yield best

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from il7jax._estimators.records import GaussianApproximation
-from il7jax._fit.ascent import Iteration
+from il7jax._fit.climb import Iteration
 from il7jax._fit.flat import Flatness
 from il7jax._fit.nap import Nap
 from il7jax._marginal.accuracy import Accuracy, Errors
-from il7jax._marginal.evaluate import Evaluation, Resolution
+from il7jax._marginal.evaluate import Evaluation, Resolution, Start
 
 
 class WarmStart(NamedTuple):
@@ -25,7 +24,7 @@ class WarmStart(NamedTuple):
 
     values: dict[str, float]
     resolution: Resolution
-    nodes: Evaluation | GaussianApproximation
+    nodes: Start
     curvature: Any
 
 
@@ -40,7 +39,7 @@ class Remarks:
         coinciding: parameters that do the same job at the maximum, and only there.
         shift: how far the self-check's finer settings would move the estimates, in sds.
         missed_shift: how far the estimates would move, in sds, by the slopes that the scores miss at the model's jumps.
-        too_noisy: whether the fit stalled because its steps were lost in the noise of the nodes.
+        sd_error: the relative error of the sds, as the self-check found it.
     """
 
     moved_start: dict[str, tuple[float, float]] = field(default_factory=dict)
@@ -49,7 +48,7 @@ class Remarks:
     coinciding: list[str] = field(default_factory=list)
     shift: Errors | None = None
     missed_shift: float = 0.0
-    too_noisy: bool = False
+    sd_error: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

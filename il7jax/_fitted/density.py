@@ -19,7 +19,7 @@ from il7jax._fitted.data import Data
 from il7jax._fitted.driver import build_problem
 from il7jax._fitted.result import Fit
 from il7jax._marginal import pure
-from il7jax._marginal.evaluate import Evaluation, Resolution
+from il7jax._marginal.evaluate import KEPT, Evaluation, Resolution
 from il7jax._marginal.target import Target, TargetData
 from il7jax._model.model import Model, random_blocks
 from il7jax._optimize import bounds
@@ -197,7 +197,8 @@ def density(data: Data | Fit, model: str | Model | None = None, **options: Any) 
         return Density(problem, names, values, resolution)
     # A sample that took over from quadrature spans several modes, and no search from one point would place it.
     spans = bool(resolution.estimator.points and not problem.resolution.estimator.points)
-    found = evaluate_afresh(problem, problem.system.working(values), resolution, order=int(spans))
+    placing = resolution._replace(way=KEPT if spans else problem.resolution.way)
+    found = evaluate_afresh(problem, problem.system.working(values), placing, order=int(spans))
     if spans:
         return Density(problem, names, values, resolution, nearby=found)
     return Density(problem, names, values, resolution, first_modes=found.posterior.mode)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from il7jax._fit.ascent import Progress
+from il7jax._fit.climb import Progress
 from il7jax._fit.problem import Problem
 from il7jax._fit.settings import Settings
 from il7jax._fitted.data import Data

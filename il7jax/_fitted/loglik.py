@@ -15,9 +15,10 @@ from il7jax._fitted.data import Data, read
 from il7jax._fitted.parameters import Params, resolve
 from il7jax._fitted.result import describe_data
 from il7jax._fitted.verdict import accuracy_warnings, describe_numerics, describe_ofv, numerics
-from il7jax._marginal.accuracy import Accuracy, allowed_error, as_shares, assess, refined
+from il7jax._marginal.accuracy import Accuracy, as_shares, assess, refined
 from il7jax._marginal.evaluate import evaluate
 from il7jax._marginal.packed import Vector
+from il7jax._marginal.tolerances import allowed_error
 from il7jax._model.model import Model
 from il7jax._results.files import jsonable
 from il7jax._results.result import Shown
@@ -96,15 +97,15 @@ def loglik(data: Data, model: str | Model | None = None, params: Params = "paper
 
 
 def _refined(problem: Problem, x: Vector, source: str) -> Accuracy:
-    evaluation = evaluate_afresh(problem, x, problem.resolution, may_sample=True)
+    evaluation = evaluate_afresh(problem, x, problem.resolution, may_keep=True)
     problem.refuse_failures(evaluation, source, "Check the values and their units.")
     weights = np.ones(len(problem.cohort.patients))
     while True:
-        accuracy = assess(problem.packed, evaluation, weights)
+        accuracy = assess(problem.packed, evaluation, weights, goal=_GOAL_EACH)
         shares = as_shares(accuracy.in_worst_patient(), _GOAL_EACH)
-        if accuracy.sampled:
-            shares = as_shares(accuracy.in_total(weights), allowed_error(len(weights), sampled=True))
+        if accuracy.sampled or accuracy.values:
+            shares = as_shares(accuracy.in_total(weights), allowed_error(len(weights), accuracy.sampled))
         finer = refined(problem.packed, accuracy, [shares], problem.keeps_nodes)
         if finer is None:
-            return replace(accuracy, missed=coverage(problem, accuracy.centred, weights, may_sample=False).missed)
+            return replace(accuracy, missed=coverage(problem, accuracy.centred, weights, may_keep=False).missed)
         evaluation = evaluate(problem.packed, x, finer, 0, evaluation)

@@ -14,7 +14,7 @@ from il7jax._data.cohort import Cohort, describe_counts
 from il7jax._data.store import PathLike, save_cohort
 from il7jax._errors import InputError, whole_number
 from il7jax._fit import catalogue
-from il7jax._fit.ascent import Iteration, Progress
+from il7jax._fit.climb import Iteration, Progress
 from il7jax._fit.coverage import evaluate_afresh
 from il7jax._fit.maximize import maximize
 from il7jax._fit.multistart import MOST_STARTS, best_of_starts
@@ -391,7 +391,9 @@ def fit_of(problem: Problem, solution: Solution) -> Fit:
     last = solution.evaluation
     centred = solution.accuracy.centred if solution.accuracy else last
     estimator = last.resolution.estimator
-    if not np.array_equal(centred.adapted_at, last.x):
+    if last.local:
+        centred = last
+    elif not np.array_equal(centred.adapted_at, last.x):
         # Only the patients' posteriors are needed, at the last step's end.
         rough = last.resolution._replace(estimator=estimator.without_interpolation().rougher())
         centred = evaluate(problem.packed, last.x, rough, 0, last)

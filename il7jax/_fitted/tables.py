@@ -14,7 +14,7 @@ from il7jax._fitted.derived import Z95
 from il7jax._marginal.draws import per_sample, predict
 from il7jax._marginal.evaluate import Evaluation
 from il7jax._marginal.moments import posterior_roots
-from il7jax._marginal.posteriors import by_class, in_class, likeliest, values_by_class
+from il7jax._marginal.posteriors import by_class, in_class, likeliest
 
 
 def parameter_table(problem: Problem, solution: Solution) -> pd.DataFrame:
@@ -60,7 +60,7 @@ def individual_table(problem: Problem, centred: Evaluation, logliks: np.ndarray)
     mixture `chance_<class>` is their chance of each class, and the rest is that of the likeliest.
     """
     system, (classes, z, _) = problem.system, likeliest(centred)
-    factors = np.array([system.factor(x, np) for x in values_by_class(system, centred.x)])[classes]
+    factors = np.array([system.factor(x, np) for x in system.by_class(centred.x)])[classes]
     root = _roots_by_class(problem, centred)[classes, np.arange(len(z))]
     u, spread = (factors @ z[..., None])[..., 0], np.sqrt(((factors @ root) ** 2).sum(-1))
     individual = system.individual(centred.x, in_class(system, centred.x, z, classes).T, np)
@@ -82,12 +82,12 @@ def individual_table(problem: Problem, centred: Evaluation, logliks: np.ndarray)
 
 
 def _roots_by_class(problem: Problem, centred: Evaluation) -> Float[np.ndarray, "classes patients effects effects"]:
-    """Roots of the posteriors' covariances. A sample has them already, and a single node stands for its curvature."""
-    system, (estimator, level) = problem.system, centred.resolution
+    """Roots of the posteriors' covariances. Kept nodes have them, and a single node stands for its curvature."""
+    system, (estimator, level, _) = problem.system, centred.resolution
     posteriors = by_class(system, centred)
-    if estimator.nodes <= 1 or not 0 < len(system.random_effects) <= MOST_FOR_QUADRATURE:
+    if centred.local or estimator.nodes <= 1 or not 0 < len(system.random_effects) <= MOST_FOR_QUADRATURE:
         return np.array([nodes.root for nodes in posteriors])
-    pairs = zip(values_by_class(system, centred.x), posteriors, strict=True)
+    pairs = zip(system.by_class(centred.x), posteriors, strict=True)
     return np.array([posterior_roots(problem.packed, x, level, nodes) for x, nodes in pairs])
 
 

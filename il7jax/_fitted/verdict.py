@@ -4,10 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from il7jax._estimators.quadrature import Quadrature
+from il7jax._estimators.sampling import ImportanceSampling
 from il7jax._fit.flat import Flatness
 from il7jax._fit.problem import Problem
 from il7jax._fit.solution import Solution
-from il7jax._marginal.accuracy import Accuracy, Errors, allowed_error
+from il7jax._marginal.accuracy import Accuracy, Errors
+from il7jax._marginal.tolerances import ALLOWED_SD_ERROR, allowed_error
 from il7jax._model.scales import FREEDOM
 from il7jax._results.sharing import vetted
 
@@ -27,7 +30,10 @@ _NOTABLE_MODES = 0.1  # in L
 
 def numerics(problem: Problem, accuracy: Accuracy | None, shift: Errors | None = None) -> dict[str, Any]:
     """How the likelihood was computed, and how much it changed under the self-check's finer settings."""
-    estimator, level = accuracy.centred.resolution if accuracy else problem.resolution
+    estimator, level, _ = accuracy.centred.resolution if accuracy else problem.resolution
+    if accuracy and accuracy.values:
+        nodes, points = accuracy.values.proposal.nodes, accuracy.values.proposal.points
+        estimator = Quadrature(int(nodes.max())) if nodes.all() else ImportanceSampling(int(points[nodes == 0].max()))
     errors = accuracy.in_total(np.ones(len(problem.cohort.patients))) if accuracy else None
     if accuracy and errors:
         errors = errors._replace(quadrature=errors.quadrature + float(np.sum(accuracy.missed)))
@@ -71,7 +77,9 @@ def describe_numerics(found: dict[str, Any]) -> str:
         return f"{line}. Finer steps put {error}. The approximation's own error is not measured."
     if found["method"] == "exact":
         return f"{line}. Finer steps put {error}." if found["error"] else f"{line}."
-    sampled = "more points" if found["method"] == "importance sampling" else "importance sampling"
+    sampled = {"importance sampling": "more points", "Laplace": "importance sampling"}.get(
+        found["method"], "more nodes"
+    )
     finer = f"{found['check_nodes']} nodes" if found["check_nodes"] else sampled
     noise = f" (Monte Carlo error {found['sampling_error']:.1g})" if found["sampling_error"] else ""
     shift = "" if found.get("shift") is None else f", and in the estimates at up to {found['shift']:.2g} sd"
@@ -131,6 +139,8 @@ def fit_warnings(problem: Problem, solution: Solution) -> list[str]:
             f"At the maximum, {', '.join(remarks.coinciding)} do the same job, so their sds are a poor guide. "
             "Profile them, or merge those parts of the model."
         )
+    if remarks.sd_error > 2 * ALLOWED_SD_ERROR and solution.converged:
+        found.append(f"Other nodes would change some sds by up to {remarks.sd_error:.0%}. Profile those that matter.")
     if remarks.missed_shift > _NOTABLE_SHIFT:
         found.append(
             "The model has a jump whose movement its derivatives miss, so the estimates may lie "
@@ -145,11 +155,6 @@ def _why_it_failed(solution: Solution) -> list[str]:
     if remarks.confounded:
         names = ", ".join(remarks.confounded)
         return [f"The fit did not converge: these data cannot tell {names} apart. Fix one of them, or give it a prior."]
-    if remarks.too_noisy:
-        return [
-            "The fit did not converge: its last steps were lost in the noise of the sampling. That happens when one "
-            "of many correlated effects is all but fixed by the others. Use fewer correlations, or --method focei."
-        ]
     slopeless = [name for name, flatness in remarks.flatness.items() if flatness is Flatness.SLOPE_ONLY]
     if slopeless and solution.stop_reason == "stalled":
         at = ", ".join(f"{name} = {solution.values[name]:.4g}" for name in slopeless)

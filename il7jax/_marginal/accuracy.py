@@ -1,44 +1,21 @@
 """The self-check: how far a likelihood is from the exact integral, found by evaluating it again more finely."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from il7jax._marginal.evaluate import Evaluation, Resolution, evaluate, recentre
+from il7jax._marginal.evaluate import ROUGH, Evaluation, Resolution, evaluate, of_local, recentre
+from il7jax._marginal.kept import placing
+from il7jax._marginal.kept.checking import Values, refined_values, with_more_nodes
+from il7jax._marginal.kept.local import solve
 from il7jax._marginal.packed import PackedCohort
+from il7jax._marginal.tolerances import PerPatient, allowed_error, total_error
 
-PerPatient = Float[np.ndarray, " patients"]
 _MOST_LEVEL = 4
 _GRID_SHARE = 0.4
-
-
-def cohort_size(patients: float) -> float:
-    """The cohort's size in units of 128 patients, for which the tolerances are set. It is never less than 1."""
-    return max(patients / 128, 1.0)
-
-
-def allowed_error(patients: float, sampled: bool = False) -> float:
-    """The numerical error that is tolerated in a cohort's log-likelihood.
-
-    A rule's errors add up over the patients. Sampling errors are independent, so their total grows as a square root.
-    They also fall far more slowly with more points, and so get a wider limit.
-    """
-    return 0.2 * cohort_size(patients) ** 0.5 if sampled else 0.01 * cohort_size(patients)
-
-
-def allowed_shift(patients: float, sampled: bool = False) -> float:
-    """How far numerical error may move an estimate, in units of its sd.
-
-    The limit grows with the cohort, because the sds shrink while a rule's bias does not.
-    """
-    return 0.1 if sampled else min(0.02 * cohort_size(patients) ** 0.5, 0.1)
-
-
-def total_error(errors: PerPatient, weights: PerPatient) -> float:
-    """The error of the weighted total: |Σ eᵢ|, or √(Σ eᵢ²) if the patients' errors eᵢ happen to cancel."""
-    return float(np.maximum(abs(weights @ errors), np.sqrt(weights @ errors**2)))
+_OTHER_SEED = 9
 
 
 class Errors(NamedTuple):
@@ -53,10 +30,11 @@ class Errors(NamedTuple):
 
 
 class Change(NamedTuple):
-    """How each patient's log-likelihood moves with finer settings, and their scores if those were compared."""
+    """How each patient's log-likelihood moves with finer settings, and their derivatives if those were compared."""
 
     logliks: PerPatient
     scores: Float[np.ndarray, "patients active"] | None
+    hessians: Float[np.ndarray, "patients active active"] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +49,7 @@ class Accuracy:
         sampling_error: the Monte Carlo standard error of the check's total, if it used importance sampling.
         coarse_grid: whether much of the `quadrature` change comes from interpolating between solves.
         missed: roughly what modes beyond the nodes' reach would add to each patient's log-likelihood.
+        values: for kept nodes, the refined likelihoods that `quadrature` leads to. `left` is their own error.
     """
 
     centred: Evaluation
@@ -80,13 +59,16 @@ class Accuracy:
     sampling_error: float | None
     coarse_grid: bool = False
     missed: PerPatient | float = 0.0
+    values: Values | None = None
+    left: float = 0.0
 
     @property
     def sampled(self) -> bool:
-        return self.centred.resolution.estimator.nodes == 0
+        return self.centred.resolution.estimator.nodes == 0 or bool(self.sampling_error and self.values)
 
     def in_total(self, weights: PerPatient) -> Errors:
-        return Errors(total_error(self.quadrature.logliks, weights), total_error(self.solver.logliks, weights))
+        of_nodes = self.left if self.values else total_error(self.quadrature.logliks, weights)
+        return Errors(of_nodes, total_error(self.solver.logliks, weights))
 
     def in_worst_patient(self) -> Errors:
         return Errors(*(float(np.abs(change.logliks).max()) for change in (self.quadrature, self.solver)))
@@ -103,6 +85,15 @@ class Accuracy:
         if self.sampled and self.quadrature.scores is not None:
             quadrature = _sampling_shift(self.quadrature.scores, weights, covariance)
         return Errors(quadrature, solver)
+
+    def in_sds(self, weights: PerPatient, covariance: Float[np.ndarray, "active active"], among: np.ndarray) -> float:
+        """The largest relative error of an sd, `among` some parameters. A change ΔH in the Hessian adds C ΔH C to C."""
+        if self.quadrature.hessians is None:
+            return 0.0
+        change = np.diag(covariance @ np.tensordot(weights, self.quadrature.hessians, 1) @ covariance)
+        return float(
+            np.abs(change[among] / np.diag(covariance)[among]).max(initial=0.0) / 2 / np.sqrt(1 + self.sampled)
+        )
 
     def best(self, keep_nodes: bool) -> PerPatient:
         """Each patient's log-likelihood, corrected by the changes that the check found.
@@ -124,13 +115,17 @@ def _sampling_shift(changes: Float[np.ndarray, "patients active"], weights: PerP
     """The largest shift of an estimate that is due to sampling, in its sds.
 
     It is the Monte Carlo standard error, or the part of the observed move that is beyond chance if that is larger. The
-    patients' errors are independent. Each change holds the fit's own error and that of a sample twice as large, so its
-    variance is 1.5 times the fit's.
+    patients' errors are independent. Each change holds the errors of two samples, so its variance is twice the fit's.
     """
-    sds = np.sqrt(np.diag(covariance))
-    moves = weights[:, None] * (np.where(sds > 0, changes, 0.0) @ covariance)[:, sds > 0] / sds[sds > 0]
+    moves = patients_shifts(changes, weights, covariance)
     chance = np.linalg.norm(moves, axis=0)
-    return float(np.maximum(chance / np.sqrt(1.5), np.abs(moves.sum(0)) - 2 * chance).max(initial=0.0))
+    return float(np.maximum(chance / np.sqrt(2), np.abs(moves.sum(0)) - 3 * chance).max(initial=0.0))
+
+
+def patients_shifts(changes: Float[np.ndarray, "patients active"], weights: PerPatient, covariance: Any) -> np.ndarray:
+    """How far the change in each patient's score moves each estimate, in its sds."""
+    sds = np.sqrt(np.diag(covariance))
+    return weights[:, None] * (np.where(sds > 0, changes, 0.0) @ covariance)[:, sds > 0] / sds[sds > 0]
 
 
 def refined(packed: PackedCohort, accuracy: Accuracy, shares: list[Errors], keep_nodes: bool) -> Resolution | None:
@@ -139,27 +134,31 @@ def refined(packed: PackedCohort, accuracy: Accuracy, shares: list[Errors], keep
     `shares` holds the errors, each divided by its limit.
     """
     too_large = [errors for errors in shares if not errors.total <= 1]
-    estimator, level = now = accuracy.centred.resolution
-    if any(errors.quadrature > 0.5 for errors in too_large) and not keep_nodes:
+    estimator, level, way = now = accuracy.centred.resolution
+    if any(errors.quadrature > 0.5 for errors in too_large) and not (keep_nodes or accuracy.values):
         finer = estimator.with_finer_grid(packed.density) if accuracy.coarse_grid else estimator.finer(packed.density)
         estimator = finer or estimator
     if any(errors.solver > 0.5 for errors in too_large) and level < _MOST_LEVEL:
         level += 1
-    return None if (estimator, level) == now else Resolution(estimator, level)
+    return None if (estimator, level, way) == now else Resolution(estimator, level, way)
 
 
 def as_shares(errors: Errors, limit: float) -> Errors:
     return Errors(errors.quadrature / limit, errors.solver / limit)
 
 
-def assess(packed: PackedCohort, evaluation: Evaluation, weights: PerPatient, afresh: bool = True) -> Accuracy:
+def assess(
+    packed: PackedCohort, evaluation: Evaluation, weights: PerPatient, afresh: bool = True, goal: float | None = None
+) -> Accuracy:
     """Run the self-check on an evaluation. Scores are compared too, if the evaluation has them.
 
-    The modes are searched for `afresh`, unless the caller knows that the evaluation's are the highest.
+    Compiled nodes search for their modes `afresh`, unless the caller knows that the evaluation's are the highest. Kept
+    nodes are refined, for the value alone, until the error of quadrature is under the `goal`.
     """
-    x, (estimator, level) = evaluation.x, evaluation.resolution
-    centred, counted = recentre(packed, evaluation, afresh), weights > 0
-    order = int(evaluation.patients.scores is not None)
+    x, (estimator, level, _), counted = evaluation.x, evaluation.resolution, weights > 0
+    local = evaluation.local
+    centred = evaluation if local else recentre(packed, evaluation, afresh)
+    order = int(local.placement.moves if local else evaluation.patients.scores is not None)
 
     def change(finer: Evaluation, base: Evaluation) -> Change:
         scored = evaluation if base is centred else base
@@ -169,10 +168,17 @@ def assess(packed: PackedCohort, evaluation: Evaluation, weights: PerPatient, af
 
     solver = Change(np.zeros(len(weights)), None)
     if not packed.exact_in_time(x, level):
-        rough = estimator.rougher()
-        at = [Resolution(rough, level), Resolution(rough, packed.finer_level(level))]
-        base = evaluation if rough == estimator else evaluate(packed, x, at[0], order, evaluation, hold=True)
-        solver = change(evaluate(packed, x, at[1], order, evaluation, hold=True), base)
+        rough = Resolution(estimator, level, ROUGH) if local else Resolution(estimator.rougher(), level)
+        base = (
+            evaluation
+            if rough == evaluation.resolution
+            else evaluate(packed, x, rough, order, evaluation, hold=not local)
+        )
+        finer = rough._replace(level=packed.finer_level(level))
+        solver = change(evaluate(packed, x, finer, order, base if local else evaluation, hold=True), base)
+    if local:
+        with np.errstate(all="ignore"):
+            return _of_kept_nodes(evaluation, weights, solver, goal or allowed_error(weights.sum()))
     checks = estimator.checks(packed.density)
     if not checks:
         return Accuracy(centred, Change(np.zeros(len(weights)), None), solver, None, None)
@@ -187,6 +193,43 @@ def assess(packed: PackedCohort, evaluation: Evaluation, weights: PerPatient, af
     found = runs[0]._replace(logliks=np.where(counted, plain.logliks - centred.logliks, 0.0))
     by_grid, in_all = np.linalg.norm(found.logliks - runs[0].logliks), np.linalg.norm(found.logliks)
     return Accuracy(centred, found, solver, checks[0].nodes, None, not by_grid <= _GRID_SHARE * in_all)
+
+
+def _of_kept_nodes(evaluation: Evaluation, weights: PerPatient, solver: Change, goal: float) -> Accuracy:
+    """Compare with the next rule, or with another sample. Then refine the value, which needs no derivatives."""
+    assert evaluation.local is not None and evaluation.weighed is not None
+    x, level, members, placement = (
+        evaluation.x,
+        evaluation.resolution.level,
+        evaluation.local.members,
+        evaluation.local.placement,
+    )
+    proposal = with_more_nodes(evaluation.local.proposal_at(x), np.ones(len(members), bool))
+    weak = placement.weak_count if placement.moves else None
+    local = solve(
+        members, placing.as_proposed(members, x, level, proposal, weak, _OTHER_SEED, may_grow=False), x, level
+    )
+    other = of_local(local, evaluation.resolution, x).patients
+    samples = placing.samples_of(local)
+    nothing, shares = np.zeros(len(members)), evaluation.of_members(weights)
+    values = Values(proposal, evaluation.weighed.members.loglik, nothing, nothing).updated(proposal, samples)
+    values = refined_values(members, x, level, values, samples, shares, goal)
+    best = members.of_patients(x, evaluation.weighed.members._replace(loglik=values.logliks)).loglik
+    now = evaluation.without_a_solve(x).patients
+    pairs = [
+        (best, now.loglik),
+        *([(other.scores, now.scores), (other.hessians, now.hessians)] if placement.moves else []),
+    ]
+    changes = [np.where(weights > 0, (new - old).T, 0.0).T for new, old in pairs]
+    sampling_error = float(np.sqrt(shares**2 @ values.variances))
+    found = Accuracy(
+        evaluation,
+        Change(*[*changes, None][:3]),
+        solver,
+        None,
+        sampling_error or None,
+    )
+    return replace(found, values=values, left=total_error(values.changes, shares) + 1.5 * sampling_error)
 
 
 def _pooled(samples: list[Change]) -> Change:

@@ -21,8 +21,6 @@ from il7jax._solve.walk import LANES, Patient
 Parameters = Float[np.ndarray, "*draws parameters"]
 """One vector of working values, or one for each draw. The draws may differ in the active parameters only."""
 Effects = Float[np.ndarray, "patients draws effects"]
-Needed = Bool[np.ndarray, "patients draws"] | None
-"""Which solves a caller will read. None means all of them."""
 _FEWEST_DRAWS, _SOLVES = 8, 256  # in one call of a kernel
 
 
@@ -45,18 +43,6 @@ class Predictions(NamedTuple):
 def predict(packed: PackedCohort, x: Parameters, z: Effects, level: int = 0) -> Predictions:
     """Predict each of the design's samples, for each draw. The samples need no measured values."""
     level = max(level, 0)  # longer steps than these are checked for the likelihood alone
-    return _predict_at(packed, x, z, level)
-
-
-def predict_roughly(packed: PackedCohort, x: Parameters, z: Effects, level: int, needed: Needed) -> Predictions:
-    """`predict` with a looser `level` for an adaptive solver. It serves a search, and nothing that is reported.
-
-    Predictions that are not `needed` may be left as NaN.
-    """
-    return _predict_at(packed, x, z, level if packed.spec.stepper.is_adaptive else 0, needed)
-
-
-def _predict_at(packed: PackedCohort, x: Parameters, z: Effects, level: int, needed: Needed = None) -> Predictions:
     rows = packed.at(np.atleast_2d(x)[0], level).sample_rows
     samples, layout = packed.design.samples, packed.layout
     batch, device, lane = np.unravel_index(layout.position[samples["patient"]], layout.patients.shape)
@@ -67,12 +53,16 @@ def _predict_at(packed: PackedCohort, x: Parameters, z: Effects, level: int, nee
         mine = members[number]
         found[mine, draws] = table[device[mine], :, lane[mine], rows[mine], :, samples["output"][mine]]
 
-    _over_draws(packed, trajectories, x, z, level, keep, needed)
+    _over_draws(packed, trajectories, x, z, level, keep)
     return Predictions(found[..., 0], found[..., 1:])
 
 
 def log_conditionals(
-    packed: PackedCohort, x: Parameters, z: Effects, level: int, needed: Needed = None
+    packed: PackedCohort,
+    x: Parameters,
+    z: Effects,
+    level: int,
+    needed: Bool[np.ndarray, "patients draws"] | None = None,
 ) -> Float[np.ndarray, "patients draws"]:
     """log p(y | x, z), for each patient and each draw. Those that are not `needed` may be left as NaN."""
     found = np.full((*packed.layout.patients.shape, z.shape[1]), np.nan)
@@ -149,7 +139,7 @@ def _over_draws(
     z: Effects,
     level: int,
     keep: Any,
-    needed: Needed = None,
+    needed: Bool[np.ndarray, "patients draws"] | None = None,
     more: tuple = (),
 ) -> None:
     """Call `keep(batch number, draws, the kernel's result)` for every batch and block of draws that is `needed`.

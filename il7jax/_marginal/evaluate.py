@@ -1,8 +1,12 @@
-"""A cohort's marginal likelihood: the host sends each batch through an estimator's compiled functions."""
+"""A cohort's marginal likelihood. `evaluate` is the host's one door to it, and leads one of two ways.
+
+*Compiled* nodes are adapted and summed inside an estimator's kernels, batch by batch. That is fastest for one or two
+random effects. *Kept* nodes are placed and summed on the host, and only solved in a kernel (see `kept/local.py`).
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +15,6 @@ from jaxtyping import Float
 
 from il7jax._density.joint import JointDensity
 from il7jax._estimators.contract import Estimator
-from il7jax._estimators.cumulants import ByCumulants, Solves, solve_all, sum_solves
 from il7jax._estimators.held import SETTLED, ToMoments
 from il7jax._estimators.records import (
     CLOSE_MODES,
@@ -23,24 +26,40 @@ from il7jax._estimators.records import (
     Rule,
     no_nodes,
 )
-from il7jax._estimators.reweighing import needs_no_new_solves
-from il7jax._marginal.drift import with_linear_drift
+from il7jax._marginal.kept import placing
+from il7jax._marginal.kept.adapting import FEWEST_POINTS
+from il7jax._marginal.kept.local import LocalModel, Placement, Weighed, proposal_at, solve
+from il7jax._marginal.kept.members import members_of
+from il7jax._marginal.kept.modes import NEAR, search
+from il7jax._marginal.kept.proposals import Proposal
 from il7jax._marginal.packed import Batch, PackedCohort, Vector, solver_tolerance
-from il7jax._marginal.peaks import find_peaks
 from il7jax._model.system import System
-from il7jax._runtime.batches import BatchLayout
 from il7jax._runtime.devices import Devices
 from il7jax._runtime.kernels import Kernel, compile_together, kernel
 from il7jax._solve.walk import Patient
 
-_MOST_KEPT_BYTES = 2**28
+COMPILED, ROUGH, KEPT = "compiled", "rough", "kept"
+_FIRST_NODES = {1: 15, 2: 8, 3: 5}  # of kept quadrature, by the count of effects
 
 
 class Resolution(NamedTuple):
-    """How finely a likelihood is computed. For the solver's `level`, see `solver_tolerance`."""
+    """How finely a likelihood is computed.
+
+    Attributes:
+        level: that of the solver. See `solver_tolerance`.
+        way: `COMPILED`, `KEPT`, or `ROUGH` for kept nodes that lie two to an axis. Kept nodes are refined patient by
+            patient. The `estimator` then says whether they are sampled, and stands in for them inside compiled code.
+    """
 
     estimator: Estimator
     level: int = 0
+    way: str = COMPILED
+
+
+def way_for(density: JointDensity, estimator: Estimator) -> str:
+    """Nodes are kept wherever there are many, or their solves are costly."""
+    effects = len(density.system.random_effects)
+    return KEPT if estimator.points or effects + density.spec.stepper.is_adaptive > 2 else COMPILED
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,21 +68,19 @@ class Evaluation:
 
     Attributes:
         patients: each patient's value and derivatives.
-        nodes: the nodes of each batch, which stay on the device.
+        placed: compiled nodes, one entry for each batch, which stay on the device.
         adapted_at: the parameters at which the nodes were last adapted.
-        solves: the stored solves of each batch, if they were kept for reuse.
-        solved_at: the parameters at which the equations were solved, if the result is extrapolated from there. It is
-            None if the solves are exact at `x`.
+        local, weighed: for kept nodes, their local model and what it gives at `x`. They may have been solved elsewhere.
     """
 
+    packed: PackedCohort
     x: Vector
     resolution: Resolution
     patients: Derivatives
-    nodes: list[Nodes]
     adapted_at: Vector
-    layout: BatchLayout
-    solves: list[Solves] | None = None
-    solved_at: Vector | None = None
+    placed: list[Nodes] | None = None
+    local: LocalModel | None = None
+    weighed: Weighed | None = None
 
     @property
     def logliks(self) -> Float[np.ndarray, " patients"]:
@@ -76,15 +93,49 @@ class Evaluation:
 
     @cached_property
     def posterior(self) -> Any:
-        """The `GaussianApproximation` of every patient, in NumPy."""
-        return GaussianApproximation(
-            *map(self.layout.join, zip(*(batch.posterior for batch in self.nodes), strict=True))
-        )
+        """The `GaussianApproximation` of every patient, in NumPy. It lies on the mode, or on a sample's mean."""
+        if self.local and self.weighed:
+            found = self.local.posteriors(self.x, self.weighed)
+            if self.local.placement.proposal.nodes.all():
+                modes = search(self.local.members, self.x, self.resolution.level, found.mode[:, None], near=CLOSE_MODES)
+                found = found._replace(mode=(modes.z + modes.step * (modes.decrement < NEAR)[..., None])[:, 0])
+            return jax.tree.map(self._by_patient, found)
+        parts = zip(*(batch.posterior for batch in self.nodes), strict=True)
+        return GaussianApproximation(*map(self.packed.layout.join, parts))
+
+    @cached_property
+    def nodes(self) -> list[Nodes]:
+        """The nodes of each batch, for compiled code."""
+        if self.placed:
+            return self.placed
+        nodes = _first_nodes(self.packed, self.x, self.posterior)
+        if not (self.local and self.local.placement.moves and self.resolution.way == KEPT):
+            return nodes
+        drifts = self.packed.layout.split(self._by_patient(self.local.drift(self.x)))
+        return [own._replace(drift=drift) for own, drift in zip(nodes, drifts, strict=True)]
+
+    def _by_patient(self, of_members: np.ndarray) -> np.ndarray:
+        classes = self.packed.system.classes
+        return of_members.reshape(-1, len(classes.names), *of_members.shape[1:]) if classes else of_members
 
     @cached_property
     def all_nodes(self) -> Nodes:
         """The nodes of every patient, joined across the batches, in NumPy."""
-        return Nodes(self.posterior, self.adapted_at, self.layout.join([batch.drift for batch in self.nodes]))
+        return Nodes(self.posterior, self.adapted_at, self.packed.layout.join([batch.drift for batch in self.nodes]))
+
+    def of_members(self, weights: Float[np.ndarray, " patients"]) -> Float[np.ndarray, " members"]:
+        """The patients' weights, each shared among the classes by the patient's chances."""
+        chances = self.patients.chances
+        return weights if chances is None else (weights[:, None] * np.nan_to_num(chances)).ravel()
+
+    def without_a_solve(self, x: Vector) -> "Evaluation":
+        """What the local model of kept nodes gives at `x`."""
+        assert self.local is not None
+        return of_local(self.local, self.resolution, x)
+
+
+Start = Evaluation | GaussianApproximation | Placement | Proposal | None
+"""What new nodes may be adapted from."""
 
 
 def evaluate(
@@ -92,118 +143,94 @@ def evaluate(
     x: Vector,
     resolution: Resolution,
     order: int = 0,
-    warm_start: Evaluation | GaussianApproximation | None = None,
+    warm_start: Start = None,
     *,
     hold: bool = False,
-    extrapolate: bool = False,
     mode_tolerance: float = TIGHT,
 ) -> Evaluation:
     """The likelihood and its derivatives up to `order`.
 
     The nodes are adapted, starting from those of `warm_start`, down to the squared Newton decrement `mode_tolerance`.
     With `hold` they stay as they were, if the estimator allows it. That makes the likelihood a smooth function with
-    exactly these derivatives. With `extrapolate`, the solves of held nodes serve again even where that is not exact.
+    exactly these derivatives.
+
+    Kept nodes always bring Hessians with their scores. Below order 2 those are the Gauss-Newton approximation.
     """
+    if resolution.way != COMPILED:
+        local = _kept(packed, x, resolution, order, warm_start, hold)
+        found = of_local(local, resolution, x)
+        if order < 2:
+            return found
+        return replace(found, patients=of_local(local.with_exact_curvature(), resolution, x).patients)
     batches = packed.at(x, resolution.level).batches
     layout, estimator = packed.layout, resolution.estimator
     held = warm_start if hold and estimator.holds_nodes and isinstance(warm_start, Evaluation) else None
-    hold, adapted_at = held is not None, held.adapted_at if held else x
-    first = _first_nodes(packed, x, estimator, warm_start)
+    first = _first_nodes(packed, x, warm_start)
     adapting = _shared(packed, x, resolution._replace(estimator=estimator.for_adapting()), mode_tolerance)
     shared = _shared(packed, x, _for_order(resolution, order), mode_tolerance)
     adapt, integrate = _adapter(packed, estimator), _integrator(packed, estimator, order)
-    halves = _in_halves(packed, estimator, order)
-    kept, solved_at = _kept_solves(packed, x, resolution, held, extrapolate) if halves else (None, None)
 
-    def adapted(number: int) -> Nodes:
-        return adapt(adapting, (batches[number], first[number]))
-
-    needs_drift = not hold and _slides(packed, estimator)
-    if needs_drift:
-        first = with_linear_drift(packed, x, packed.devices.map(adapted, range(len(layout))))
-
-    def run(number: int) -> tuple[Nodes, Solves | None, Derivatives]:
-        batch, solves = batches[number], kept and kept[number]
-        nodes = first[number] if hold or needs_drift else adapted(number)
-        if halves:
-            solves = solves or halves.solve(shared, (batch, nodes))
-        found = halves.sum(shared, (batch, (nodes, solves))) if halves else integrate(shared, (batch, nodes))
-        if not hold and found.drift is not None:
+    def run(number: int) -> tuple[Nodes, Derivatives]:
+        nodes = first[number] if held else adapt(adapting, (batches[number], first[number]))
+        found = integrate(shared, (batches[number], nodes))
+        if not held and found.drift is not None:
             nodes = nodes._replace(drift=found.drift)
-        return nodes, solves or None, Derivatives(*(None if part is None else np.asarray(part) for part in found[:-1]))
+        return nodes, Derivatives(*(None if part is None else np.asarray(part) for part in found[:-1]))
 
-    nodes, solves, parts = zip(*packed.devices.map(run, range(len(layout))), strict=True)
+    nodes, parts = zip(*packed.devices.map(run, range(len(layout))), strict=True)
     patients = Derivatives(*(None if column[0] is None else layout.join(column) for column in zip(*parts, strict=True)))
-    return Evaluation(
-        x, resolution, patients, list(nodes), adapted_at, layout, list(solves) if halves else None, solved_at
-    )
+    return Evaluation(packed, x, resolution, patients, held.adapted_at if held else x, list(nodes))
 
 
-def _slides(packed: PackedCohort, estimator: Estimator) -> bool:
-    """Whether the nodes are reweighed and yet move, and the model can be linearised to find out where to."""
-    moves = estimator.weak is not None and bool(estimator.weak or packed.density.solved(random_effects_move=False))
-    return moves and packed.system.can_linearise_effects
+def of_local(local: LocalModel, resolution: Resolution, x: Vector) -> Evaluation:
+    found = local.here if np.array_equal(x, local.x) else local.at(x)
+    with np.errstate(all="ignore"):
+        patients = local.members.of_patients(x, found.members)
+    return Evaluation(local.members.packed, x, resolution, patients, local.placement.x, None, local, found)
 
 
-class _Halves(NamedTuple):
-    """An integrator as two kernels, so that the solves can be kept."""
-
-    solve: Kernel
-    sum: Kernel
-
-
-def _in_halves(packed: PackedCohort, estimator: Estimator, order: int) -> _Halves | None:
-    """The integrator as one kernel that solves and one that sums, or None if keeping the solves would not pay.
-
-    It pays where a fit takes Newton's steps throughout, and the solves fit in memory.
-    """
-    density, function = packed.density, estimator.integrator(packed.density, order)
-    if not (isinstance(function, ByCumulants) and function.order == 2 and estimator.has_cheap_hessians(density)):
-        return None
-    sums = sum(
-        2 if density.sums_squares else (len(errors) + 1) * (len(errors) + 2) // 2 for errors in packed.system.errors
-    )
-    each = 8 * sums * 3 ** function.directions(density) * len(estimator.rule(density).points)
-    if each * packed.layout.patients.size > _MOST_KEPT_BYTES:
-        return None
-    return _Halves(
-        *(
-            kernel(half_on_a_batch, (half, function, density), packed.devices, tuned=False)
-            for half in (solve_all, sum_solves)
+@np.errstate(all="ignore")
+def _kept(packed: PackedCohort, x: Vector, resolution: Resolution, order: int, start: Start, hold: bool) -> LocalModel:
+    members, (estimator, level, way) = members_of(packed), resolution
+    local = start.local if isinstance(start, Evaluation) else None
+    placement = local.placement if local else start if isinstance(start, Placement) else None
+    if hold and placement and (placement.moves or np.array_equal(x, placement.x) and not order):
+        return local.solved_at(x, level) if local else solve(members, placement, x, level)
+    proposal = None
+    if placement:
+        proposal = proposal_at(members, placement, x)
+    elif isinstance(start, Proposal):
+        proposal = start
+    elif start is not None:
+        mode, root, _ = start.posterior if isinstance(start, Evaluation) else start
+        proposal = Proposal.of_bells(
+            mode.reshape(len(members), -1), root.reshape(len(members), members.effects, -1), 0, 0
         )
-    )
-
-
-def _kept_solves(
-    packed: PackedCohort, x: Vector, resolution: Resolution, held: Evaluation | None, extrapolate: bool
-) -> tuple[list[Solves] | None, Vector | None]:
-    """The solves of `held` that can be reused at `x`, if there are any.
-
-    The second result is the parameters that they were computed at, or None if they are exact at `x`.
-    """
-    density = packed.density
-    if held is None or held.resolution != resolution or np.delete(x - held.x, density.active).any():
-        return None, None
-    if needs_no_new_solves(density, resolution.estimator.weak):
-        return held.solves, None
-    if not (extrapolate and held.solves):
-        return None, None
-    return held.solves, held.x if held.solved_at is None else held.solved_at
+    if way == ROUGH:
+        return placing.roughly(members, x, level, proposal and proposal.mean)
+    if proposal is None:
+        modes = placing.nearest_modes(members, x, level, None)
+        proposal = Proposal.of_bells(modes.z[:, 0], modes.roots[:, 0], 0, 0)
+    weak = placement.weak_count if placement and proposal.points.any() else 0
+    if not proposal.points.any():
+        nodes = estimator.nodes and _FIRST_NODES.get(members.effects, estimator.nodes)
+        proposal = Proposal.of_bells(proposal.mean, proposal.roots[:, 0], nodes, 2 * FEWEST_POINTS)
+        proposal = placing.first_proposal(members, x, level, proposal)
+    return solve(members, placing.closely(members, x, level, proposal, weak if order else None), x, level)
 
 
 def recentre(packed: PackedCohort, evaluation: Evaluation, afresh: bool) -> Evaluation:
     """Evaluate again with each mode found closely. With `afresh` the searches start anew, to leave a lower mode."""
-    estimator, level = evaluation.resolution
+    estimator, level, _ = evaluation.resolution
     if isinstance(estimator.adapter(packed.density), ToMoments):
         # Such nodes follow the whole posterior, and not a mode.
-        reweighed = estimator.weak is not None
-        return evaluation if reweighed else evaluate(packed, evaluation.x, evaluation.resolution, 0, evaluation)
+        return evaluate(packed, evaluation.x, evaluation.resolution, 0, evaluation)
     if estimator == estimator.without_interpolation():
         return _at_close_modes(packed, evaluation, evaluation.resolution, afresh)
     # Without interpolation the full rule would cost more than the fit's own. A rough rule can tell the modes apart.
     fresh = _at_close_modes(packed, evaluation, Resolution(estimator.without_interpolation().rougher(), level), afresh)
     patients = fresh.patients._replace(loglik=evaluation.logliks)
-    return replace(fresh, resolution=evaluation.resolution, patients=patients, solves=None)
+    return replace(fresh, resolution=evaluation.resolution, patients=patients)
 
 
 def _at_close_modes(packed: PackedCohort, evaluation: Evaluation, resolution: Resolution, afresh: bool) -> Evaluation:
@@ -217,9 +244,9 @@ def _at_close_modes(packed: PackedCohort, evaluation: Evaluation, resolution: Re
             in_lanes = lanes.reshape(lanes.shape + (1,) * (new.posterior.mode.ndim - lanes.ndim))
             mode: Any = np.where(in_lanes, old.posterior.mode, new.posterior.mode)
             nodes.append(new._replace(posterior=new.posterior._replace(mode=mode)))
-        fresh = evaluate(packed, x, resolution, 0, replace(fresh, nodes=nodes))
+        fresh = evaluate(packed, x, resolution, 0, replace(fresh, placed=nodes))
     pairs = zip(fresh.nodes, evaluation.nodes, strict=True)
-    return replace(fresh, nodes=[new._replace(drift=old.drift) for new, old in pairs])
+    return replace(fresh, placed=[new._replace(drift=old.drift) for new, old in pairs])
 
 
 def kernel_calls(
@@ -232,8 +259,8 @@ def kernel_calls(
     estimator, batch = resolution.estimator, (packed.at(x, resolution.level).batches[-1], _no_nodes(packed))
     calls = []
     for order in sorted(orders, reverse=True):
-        halves, shared = _in_halves(packed, estimator, order), _shared(packed, x, _for_order(resolution, order), TIGHT)
-        calls.append((halves.solve if halves else _integrator(packed, estimator, order), (shared, batch)))
+        shared = _shared(packed, x, _for_order(resolution, order), TIGHT)
+        calls.append((_integrator(packed, estimator, order), (shared, batch)))
     adapting = _shared(packed, x, resolution._replace(estimator=estimator.for_adapting()), TIGHT)
     calls.insert(2, (_adapter(packed, estimator), (adapting, batch)))
     return calls
@@ -249,11 +276,6 @@ def on_a_batch(static: tuple[Any, JointDensity], shared: tuple[Query, Any], per_
     return function(density, query, nodes, Patient(batch.rows, batch.length, tolerance))
 
 
-def half_on_a_batch(static: tuple[Any, ByCumulants, JointDensity], shared: tuple, per_device: tuple) -> Any:
-    half, sums, density = static
-    return on_a_batch((partial(half, sums), density), shared, per_device)
-
-
 def _adapter(packed: PackedCohort, estimator: Estimator) -> Kernel:
     density = replace(packed.density, active=())
     function = estimator.adapter(density)
@@ -262,7 +284,7 @@ def _adapter(packed: PackedCohort, estimator: Estimator) -> Kernel:
 
 def _integrator(packed: PackedCohort, estimator: Estimator, order: int) -> Kernel:
     function, density = estimator.integrator(packed.density, order), packed.density
-    if function != estimator.integrator(density, 1) and order == 0:
+    if order == 0:
         # The value does not depend on which parameters are active, so every fit of a model can share this kernel.
         density = replace(density, active=())
     return kernel(on_a_batch, (function, density), packed.devices, tuned=False)
@@ -273,21 +295,10 @@ def _for_order(resolution: Resolution, order: int) -> Resolution:
     return resolution if order else resolution._replace(estimator=resolution.estimator.without_interpolation())
 
 
-def starts_at_peaks(packed: PackedCohort, estimator: Estimator) -> bool:
-    """Whether new nodes are placed by a search from several starts, as sampled and reweighed ones are."""
-    return packed.system.is_gaussian and (estimator.nodes == 0 or estimator.weak is not None)
-
-
-def _first_nodes(
-    packed: PackedCohort, x: Vector, estimator: Estimator, start: Evaluation | GaussianApproximation | None
-) -> list[Nodes]:
+def _first_nodes(packed: PackedCohort, x: Vector, start: Start) -> list[Nodes]:
+    assert not isinstance(start, Placement | Proposal)
     if isinstance(start, Evaluation):
         return start.nodes
-    if start is None and starts_at_peaks(packed, estimator):
-        start = find_peaks(packed, x).start_for(estimator)
-        if estimator.weak is None:
-            # Without a peak the nodes count as new, and their own search goes on from these modes.
-            start = start._replace(peak=np.full(len(start.peak), -np.inf))
     if start is None:
         return [_no_nodes(packed)] * len(packed.layout)
     blank = _no_nodes(packed)._replace(adapted_at=np.tile(x, (len(packed.devices.members), 1)))

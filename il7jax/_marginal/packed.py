@@ -32,8 +32,6 @@ from il7jax._solve.steppers.tsit5 import Tsit5
 Vector = Float[np.ndarray, " parameters"]
 _TRIAL_PATIENTS = 4
 _MOST_ADAPTIVE_LANES = 16  # on a CPU; each lane waits for the one that takes the most steps
-_FEW_LANES, _MOST_WAITING = 2, 2.5  # with many nodes, few lanes suffice to fill a processor's vector registers
-_ONE_NODE_LANES = 8  # with one node, only the lanes can fill them
 _MATRIX_LANES = 4  # a large matrix fills them by itself
 _SUBSTEP_LANES = 16  # with more, a nonlinear model's Hessian outgrows the processor's cache
 
@@ -69,7 +67,6 @@ class PackedCohort:
 
     The parameters named in `active` may change without a new grid. `values` serve only to choose the solver and to
     decide which patients share a batch. `lanes` overrides the devices' own choice of the patients in a batch.
-    `one_node` says that each patient is mostly solved at a single point, which makes wider batches pay.
     """
 
     def __init__(
@@ -81,33 +78,40 @@ class PackedCohort:
         solver: Solver,
         devices: Devices,
         lanes: int | None = None,
-        one_node: bool = False,
     ) -> None:
         self.system = system
         self.design = design
         self.devices = devices
-        self.spec = solve_spec(system, solver, design, active)
+        self._arguments = values, active
+        self._use(solver)
         fixed = [timing for dose in system.model.doses for timing in dose.timings if timing not in self.spec.moving]
         self._timed = sorted({system.index[term] for term in chain(*fixed) if isinstance(term, str)})
         self._start = system.working(values)
-        if isinstance(solver, str) and solver == "auto" and self.spec.stepper.is_adaptive:
-            solver = "stiff" if self.is_stiff(self._start) else "adaptive"
-            self.spec = solve_spec(system, solver, design, active)
-        # A likelihood reports the weight of the nodes that it loses. A simulation needs every patient.
-        self.spec = self.spec.dropping_stragglers(design.measured)
-        indices = tuple(index for name, index in system.index.items() if name in active)
-        self.density = JointDensity(self.spec, indices, _constant_terms(system, design))
-        self._arguments = values, active, solver
         self._lanes = lanes
-        self._few_lanes = _ONE_NODE_LANES if one_node else _FEW_LANES
         self._layout: BatchLayout | None = None
         self._packings: dict[tuple, Packing] = {}
         self._latest_rows: tuple[tuple, Rows] | None = None
+        self.hand_over_if_stiff(self._start)
+
+    def hand_over_if_stiff(self, x: Vector) -> bool:
+        """Change for good to the stiff solver, if the choice is ours and the equations are stiff at `x`."""
+        may_change = isinstance(self._solver, str) and self._solver == "auto" and self.spec.stepper.is_adaptive
+        if changes := may_change and self._is_stiff(x):
+            self._use("stiff")
+        return changes
+
+    def _use(self, solver: Solver) -> None:
+        system, design, active = self.system, self.design, self._arguments[1]
+        self._solver = solver
+        # A likelihood reports the weight of the nodes that it loses. A simulation needs every patient.
+        self.spec = solve_spec(system, solver, design, active).dropping_stragglers(design.measured)
+        indices = tuple(index for name, index in system.index.items() if name in active)
+        self.density = JointDensity(self.spec, indices, _constant_terms(system, design))
 
     def with_design(self, design: Design, lanes: int | None = None) -> "PackedCohort":
         """Pack another design with the same model and solver. If `lanes` is given, only the first device is used."""
         devices = self.devices if lanes is None else self.devices.first()
-        return PackedCohort(self.system, design, *self._arguments, devices, lanes)
+        return PackedCohort(self.system, design, *self._arguments, self._solver, devices, lanes)
 
     @property
     def layout(self) -> BatchLayout:
@@ -151,7 +155,7 @@ class PackedCohort:
             return False
         return np.array_equal(self.at(x, level).sample_rows, self.at(x, self.finer_level(level)).sample_rows)
 
-    def is_stiff(self, x: Vector) -> bool:
+    def _is_stiff(self, x: Vector) -> bool:
         """Whether the stiff solver would be faster than the explicit one, for a few patients spread around `x`."""
         spec = replace(self.spec, stepper=Tsit5(self.spec.structure.pattern))
         grid = build_grid(spec, self.design, list(self.system.natural(x).values()), 0)
@@ -182,27 +186,12 @@ class PackedCohort:
         working = 50 * len(self.system.states) * (len(self.density.active) + 1) ** 2 * BLOCK
         lanes = self._lanes or self.devices.lanes(len(lengths), 8 * (working + 512 * grid.fields.shape[1]))
         if self.devices.on_cpu and self.spec.stepper.is_adaptive:
-            effects = len(self.system.random_effects)
-            narrow = (effects > 1 and self.spec.is_large) or (effects > 2 and self._waiting(grid) > _MOST_WAITING)
-            lanes = min(lanes, self._few_lanes if narrow else _MOST_ADAPTIVE_LANES)
+            lanes = min(lanes, _MOST_ADAPTIVE_LANES)
         elif self.devices.on_cpu and isinstance(self.spec.stepper, Tabulated) and self.spec.stepper.is_dense:
             lanes = min(lanes, _MATRIX_LANES)
         elif self.devices.on_cpu and self.spec.needs_substeps:
             lanes = min(lanes, _SUBSTEP_LANES)
         return BatchLayout(lengths, lanes, len(self.devices.members))
-
-    def _waiting(self, grid: Grid) -> float:
-        """The factor by which a wide batch lengthens the time span to be solved.
-
-        In a batch, each row takes as long as the longest interval that any lane has in that row.
-        """
-        fixed = grid.stream == 0
-        times, place = grid.fields[fixed, 0], grid.place[fixed]
-        spans = np.where(place > 0, np.diff(times, prepend=0.0), 0.0)
-        layout = BatchLayout(np.bincount(grid.patient), _MOST_ADAPTIVE_LANES, 1)
-        longest = np.zeros((len(layout), place.max() + 1))
-        np.maximum.at(longest, (layout.position[grid.patient[fixed]] // _MOST_ADAPTIVE_LANES, place), spans)
-        return float(longest.sum() / len(layout) / max(spans.sum() / len(self.design.ids), 1e-300))
 
     def key(self, x: Vector, level: int) -> tuple:
         """The cache key of the rows, which holds the level and the values of the fixed timings."""

@@ -27,11 +27,6 @@ def by_class(system: System, evaluation: Evaluation) -> list[Any]:
     ]
 
 
-def values_by_class(system: System, x: Float[np.ndarray, " parameters"]) -> Float[np.ndarray, "classes parameters"]:
-    """For each class, `x` with that class's values in the first class's places."""
-    return x[None] if system.classes is None else x[np.array(system.classes.indices)]
-
-
 def likeliest(evaluation: Evaluation) -> Likeliest:
     (mode, root, _), chances = evaluation.posterior, evaluation.patients.chances
     if chances is None:

@@ -171,10 +171,9 @@ class System(Fingerprinted):
         """Whether there is one class of patients, and every output is normal. Only such a model can be linearised."""
         return self.classes is None and all(isinstance(observation, Gaussian) for observation in self.observations)
 
-    @property
-    def can_linearise_effects(self) -> bool:
-        """Whether the model has random effects, and can be linearised in them to search for their modes."""
-        return self.is_gaussian and bool(self.random_effects)
+    def by_class(self, x: Float[np.ndarray, "parameters ..."]) -> Float[np.ndarray, "classes parameters ..."]:
+        """For each class, `x` with that class's values in the first class's places."""
+        return x[None] if self.classes is None else x[np.array(self.classes.indices)]
 
     def untreated(self) -> tuple[EffectState, ...]:
         return (NO_EFFECT,) * len(self.dose_effects)

@@ -19,6 +19,8 @@ Mask = Bool[Any, " active"]
 _CLOSE = 0.01
 JUST_INSIDE = 0.02
 RELEASED = 0.2
+ALL_BUT = 1e-3
+"""A step that ends this near a bound ends on it."""
 
 
 class Space(NamedTuple):

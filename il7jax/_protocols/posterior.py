@@ -65,7 +65,7 @@ class PatientPosterior:
     def sample(self, draws: int, rng: np.random.Generator) -> PatientDraws:
         """Propose in rounds until the effective sample size reaches `draws` or the rounds run out; then resample."""
         problem = self._problem
-        found = evaluate_afresh(problem, problem.system.working(self._values), problem.resolution, may_sample=True)
+        found = evaluate_afresh(problem, problem.system.working(self._values), problem.resolution, may_keep=True)
         problem.refuse_failures(found, self._given.source, "Check the values and their units.")
         regressions, parts = [], []
         for number, (mode, root, _) in enumerate(by_class(problem.system, found)):

@@ -19,7 +19,8 @@ from il7jax._fit.solution import Solution, WarmStart
 from il7jax._fitted.cautions import cautions
 from il7jax._fitted.tables import parameter_table
 from il7jax._fitted.verdict import fit_warnings
-from il7jax._marginal.evaluate import Evaluation, Resolution
+from il7jax._marginal.evaluate import Evaluation, Resolution, evaluate
+from il7jax._marginal.kept.local import Placement
 from il7jax._model.solvers import solver_name
 from il7jax._studies.running.journal import Record
 from il7jax._studies.study import Subject
@@ -67,6 +68,7 @@ class Baseline:
         solution: the fit's solution, stripped of its evaluation, which lives on a device and cannot be sent.
         correction: what the self-check added to each patient's log-likelihood.
         error: the self-check's estimate of the numerical error in L.
+        placement: the fit's nodes, if they are kept ones. Refits go on with these, so that they share its errors.
     """
 
     posed: Posed
@@ -75,6 +77,7 @@ class Baseline:
     correction: Float[np.ndarray, " patients"]
     error: float
     warnings: list[str]
+    placement: Placement | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("evaluation", "gamma", "at")}
@@ -89,7 +92,11 @@ class Baseline:
 
         Every process finds the modes afresh, the main one too, so that a refit does not depend on where it runs.
         """
-        return evaluate_afresh(self.problem, self.problem.system.working(self.solution.values), self.resolution, 1)
+        x = self.problem.system.working(self.solution.values)
+        if self.placement is None:
+            return evaluate_afresh(self.problem, x, self.resolution, 1)
+        self.problem.packed.hand_over_if_stiff(x)
+        return evaluate(self.problem.packed, x, self.resolution, 1, self.placement, hold=True)
 
     @property
     def warm_start(self) -> WarmStart:
@@ -133,7 +140,15 @@ def baseline_of(posed: Posed, solution: Solution, must_converge: bool = True) ->
         raise InputError(f"This starts from a fit of all the data, which must converge. {warnings[0]}")
     found, portable = solution.evaluation, replace(solution, evaluation=None, accuracy=None)  # type: ignore[arg-type]
     error = solution.accuracy.in_total(np.ones(len(found.logliks))).total if solution.accuracy else 0.0
-    return Baseline(posed, portable, found.resolution, solution.logliks - found.logliks, error, warnings)
+    return Baseline(
+        posed,
+        portable,
+        found.resolution,
+        solution.logliks - found.logliks,
+        error,
+        warnings,
+        found.local and found.local.placement,
+    )
 
 
 def failure(error: InputError) -> Record:

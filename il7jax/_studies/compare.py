@@ -27,7 +27,7 @@ from il7jax._fitted.derived import Z95
 from il7jax._fitted.edits.check import change_in
 from il7jax._fitted.posing import new_problem
 from il7jax._fitted.result import Fit, describe_data, fit_of
-from il7jax._marginal.accuracy import allowed_error
+from il7jax._marginal.tolerances import allowed_error
 from il7jax._model.model import Model
 from il7jax._results import sharing, style
 from il7jax._results.typesetting import in_figure

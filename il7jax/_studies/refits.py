@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float
 
 from il7jax._errors import InputError
-from il7jax._estimators.reweighing import weak_directions
 from il7jax._fit.batch.packing import Job
 from il7jax._fit.batch.running import Climb, Summit, climb_together, evaluate_together
 from il7jax._fit.estimates import last_step, natural_values, statuses
@@ -17,9 +16,9 @@ from il7jax._fit.nap import confounding
 from il7jax._fit.objective import weighted
 from il7jax._fit.problem import Problem
 from il7jax._fit.solution import Solution
-from il7jax._marginal.accuracy import allowed_error, total_error
-from il7jax._marginal.evaluate import Resolution
+from il7jax._marginal.evaluate import COMPILED, Resolution
 from il7jax._marginal.packed import Vector
+from il7jax._marginal.tolerances import allowed_error, total_error
 from il7jax._optimize import bounds
 from il7jax._studies.baseline import Baseline, failure
 from il7jax._studies.running.journal import Record
@@ -108,7 +107,7 @@ def checked(base: Baseline, refits: Sequence[Refitted | None]) -> list[Refitted 
     A refit becomes None if the correction is too large, or if its data do not determine every parameter. The caller
     then fits it alone, since a whole fit can look into such trouble.
     """
-    problem, (estimator, level) = base.problem, base.resolution
+    problem, (estimator, level, _) = base.problem, base.resolution
     checks = () if problem.keeps_nodes else estimator.checks(problem.density)
     finer = Resolution(checks[0] if checks else estimator, problem.packed.finer_level(level))
     # Nodes that follow the posterior's moments, and not its mode, cannot start afresh.
@@ -136,16 +135,9 @@ def _same_rows(base: Baseline, problem: Problem) -> bool:
 
 
 def _fits_in_a_batch(base: Baseline, variation: Variation) -> bool:
-    """Whether a variation can be refitted in a batch.
-
-    A variation with other data must use the same compiled density as the base fit. It also needs an estimator that can
-    start afresh, which rules out reweighed samples, since they need the modes to be found first.
-    """
-    problem, estimator = variation.problem, base.resolution.estimator
-    if not problem.density.active:
-        return False
-    can_start_afresh = estimator.nodes > 0 or estimator.weak is None
-    return _same_rows(base, problem) or (problem.density == base.problem.density and can_start_afresh)
+    """Whether a variation can be refitted in a batch, which takes compiled nodes and the base fit's own density."""
+    density = variation.problem.density
+    return bool(density.active) and base.resolution.way == COMPILED and density == base.problem.density
 
 
 def _climb(base: Baseline, variation: Variation) -> Climb:
@@ -206,11 +198,8 @@ def _following(job: Job, x_base: Vector, curvature: Any) -> Vector:
 
 
 def _refitted(base: Baseline, variation: Variation, job: Job, summit: Summit) -> Refitted | None:
-    problem, objective, search, weak = job.problem, job.objective, summit.search, base.resolution.estimator.weak
+    problem, objective, search = job.problem, job.objective, summit.search
     if not summit.converged or (np.abs(search.remaining) > _LONGEST_LAST_STEP * objective.space.typical).any():
-        return None
-    roots = summit.nodes.posterior.root[objective.weights > 0]
-    if weak is not None and weak_directions(problem.system.population, roots) > weak:
         return None
     step, gain = last_step(objective.space, search.x, search.remaining, search.curvature.matrix)
     x = summit.x.copy()

@@ -11,7 +11,7 @@ import il7jax
 from il7jax import Dose, Model, Output, Parameter
 from il7jax._fit.problem import Problem
 from il7jax._fit.settings import Settings
-from il7jax._marginal.draws import predict, predict_roughly
+from il7jax._marginal.draws import log_conditionals, predict
 from il7jax._marginal.evaluate import Resolution, evaluate
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -77,9 +77,8 @@ def test_only_the_batches_that_a_search_needs_are_solved():
     problem = problem_of(ragged_table(40), solver="adaptive")
     packed, x, z = problem.packed, problem.system.working(problem.values), np.zeros((40, 1, 1))
     needed = (np.arange(40) == 7)[:, None]
-    some, every = (predict_roughly(packed, x, z, -1, mask).true[:, 0] for mask in (needed, None))
-    own = packed.design.samples["patient"] == 7
-    np.testing.assert_array_equal(some[own], every[own])
+    some, every = (log_conditionals(packed, x, z, -1, mask)[:, 0] for mask in (needed, None))
+    assert some[7] == every[7]
     assert np.isnan(some).any() and np.isfinite(every).all()
 
 

@@ -15,7 +15,8 @@ from support import SLOW
 import il7jax
 from il7jax import Output, Parameter
 from il7jax._fitted.driver import build_problem
-from il7jax._marginal.peaks import find_peaks
+from il7jax._marginal.kept.members import members_of
+from il7jax._marginal.kept.placing import nearest_modes
 
 ERRORS = {"additive": {"sigma_y": 0.3}, "combined2": {"sigma_y": 0.3, "prop_y": 0.02}}
 """A fit finds the modes by linearising with a combined error, and by a survey with an additive one."""
@@ -116,4 +117,4 @@ def test_the_search_survives_data_that_swamp_the_prior():
     table = line_table().groupby("id").head(1)
     values = TRUTH | {"sigma_level": 1e9, "sigma_slope": 1e9}
     problem = build_problem(table, LINE)[0]
-    assert np.isfinite(find_peaks(problem.packed, problem.system.working(values)).posterior.root).all()
+    assert np.isfinite(nearest_modes(members_of(problem.packed), problem.system.working(values), 0, None).roots).all()

@@ -11,7 +11,7 @@ from linear_gaussian import LINE, line_table
 from support import EXPECTED, REFERENCE, SLOW
 
 import il7jax
-from il7jax._fit import ascent
+from il7jax._fit import climb
 from il7jax._il7.paper import paper_values
 
 TABLE = pd.read_csv(REFERENCE / "cohort.csv")
@@ -209,7 +209,7 @@ def test_a_fit_converges_if_the_hessians_kernel_gives_slightly_other_values(monk
         found = original(packed, x, resolution, order, *others, **options)
         return replace(found, patients=found.patients._replace(loglik=found.logliks + 1e-3 * (order == 2)))
 
-    plain, original = il7jax.fit(line_table(), LINE, optimizer="newton"), ascent.evaluate
-    monkeypatch.setattr(ascent, "evaluate", higher_with_hessians)
+    plain, original = il7jax.fit(line_table(), LINE, optimizer="newton"), climb.evaluate
+    monkeypatch.setattr(climb, "evaluate", higher_with_hessians)
     fit = il7jax.fit(line_table(), LINE, optimizer="newton")
     assert fit.converged and fit.loglik == pytest.approx(plain.loglik, abs=1e-6)

@@ -16,7 +16,7 @@ from support import REFERENCE, ROOT, SLOW
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import il7jax
-from il7jax._fit.ascent import optimiser_step
+from il7jax._fit.climb import optimiser_step
 from il7jax._fitted.driver import build_problem
 from il7jax._il7.models import MODELS
 from il7jax._marginal.evaluate import kernel_calls

@@ -9,6 +9,7 @@ from scipy.stats import chi2
 from support import EXPECTED, LONG, REFERENCE, SLOW
 
 import il7jax
+from il7jax._fit.refining import Finer
 from il7jax._runtime.kernels import compilations
 from il7jax._studies import refits
 from il7jax._studies.profile import point as profile_point
@@ -52,17 +53,18 @@ def test_points_between_confirmed_ones_agree_with_full_fits(cycle_fit):
 
 
 def test_points_take_the_finer_rule_that_a_confirmed_neighbour_needed(table, line_fit, monkeypatch):
-    def more_nodes_at_the_top_end(ascent, accuracy):
-        now = ascent.evaluation.resolution
+    def more_nodes_at_the_top_end(task, place, check, matters_above):
+        now = place.evaluation.resolution
         finer = now._replace(estimator=dataclasses.replace(now.estimator, nodes=12))
-        return finer if ascent.problem.system.natural(ascent.evaluation.x)["slope"] > 0.89 and now != finer else None
+        is_at_the_top = task.problem.system.natural(place.x)["slope"] > 0.89
+        return Finer(finer, check.accuracy.centred) if is_at_the_top and now != finer else None
 
     def climb_together(climbs, resolution):
         used.extend([resolution.estimator.nodes] * len(climbs))
         return original(climbs, resolution)
 
     used, original = [], refits.climb_together
-    monkeypatch.setattr("il7jax._fit.maximize._next_resolution", more_nodes_at_the_top_end)
+    monkeypatch.setattr("il7jax._fit.maximize.finer_nodes", more_nodes_at_the_top_end)
     monkeypatch.setattr(refits, "climb_together", climb_together)
     found = il7jax.profile(line_fit, over={"slope": np.linspace(0.2, 0.9, 15)})
     assert set(used) == {12} and found.table["confirmed"].sum() <= 3

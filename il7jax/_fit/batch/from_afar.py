@@ -4,14 +4,13 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from il7jax._fit.ascent import LEAVE_ROUGH
 from il7jax._fit.batch.packing import Job
 from il7jax._fit.batch.running import Climb, climb_together
-from il7jax._fit.first_point import is_worth_linearising, rough_resolution, with_short_cuts
+from il7jax._fit.plan import LEAVE_FIRST, plan_for
 from il7jax._fit.problem import Problem
 from il7jax._fit.solution import WarmStart
-from il7jax._marginal.accuracy import cohort_size
-from il7jax._marginal.evaluate import Resolution
+from il7jax._marginal.evaluate import COMPILED, Resolution
+from il7jax._marginal.tolerances import cohort_size
 from il7jax._optimize.search import REUSE
 
 
@@ -25,14 +24,13 @@ class Near(NamedTuple):
 def get_near(starts: Sequence[tuple[Problem, Mapping[str, float]]]) -> list[Near | None]:
     """Bring each problem near its maximum from the given natural values, in batches.
 
-    An entry is None if that problem must be fitted alone: the batch failed for it, or linearised steps are faster.
+    An entry is None if that problem must be fitted alone: the batch failed for it, or it begins with kept nodes.
     """
     groups: dict[tuple[Resolution, Resolution], dict[int, Climb]] = defaultdict(dict)
     for number, (problem, start) in enumerate(starts):
-        if problem.free and not is_worth_linearising(problem):
-            final = with_short_cuts(problem, weak=None)
+        if problem.free and (plan := plan_for(problem)).first.way == COMPILED:
             job = Job(problem, problem.system.working({**problem.values, **start}), problem.objective(problem.free))
-            groups[rough_resolution(problem, final), final][number] = Climb(job, LEAVE_ROUGH * _size(problem))
+            groups[plan][number] = Climb(job, LEAVE_FIRST * _size(problem))
     found: dict[int, Near] = {}
     for (rough, final), climbs in groups.items():
         found |= _climbed(climbs, rough, final)

@@ -12,14 +12,13 @@ import numpy as np
 from jaxtyping import Float
 
 from il7jax._estimators.records import CLOSE_MODES, GOOD_MODES, Derivatives, Nodes
-from il7jax._fit.ascent import order_for_steps
 from il7jax._fit.batch import packing
 from il7jax._fit.batch.iteration import BatchSpec, Iterate, Refit, Shared, advance, values
 from il7jax._fit.batch.packing import Job, Seated, Shape
 from il7jax._fit.problem import Problem
-from il7jax._marginal.accuracy import cohort_size
 from il7jax._marginal.evaluate import Resolution, placed_rule
 from il7jax._marginal.packed import Rows, Vector, solver_tolerance
+from il7jax._marginal.tolerances import cohort_size
 from il7jax._optimize.state import Goal, Method, SearchState, Status, init, no_curvature
 from il7jax._runtime.kernels import Kernel, kernel
 
@@ -70,7 +69,7 @@ class Batch:
     def climbing(self, climbs: Sequence[Climb]) -> tuple[Kernel, Shared, tuple[Rows, Refit, Iterate]]:
         """The kernel for these members' climbs, and its arguments."""
         optimizer, estimator = self._problem.settings.optimizer, self._resolution.estimator
-        spec = self._spec(2 if optimizer == "newton" else order_for_steps(self._problem, estimator))
+        spec = self._spec(2 if optimizer == "newton" else 1)
         method = Method.NEWTON if spec.has_hessians else Method.RVS
         iterates = []
         for member, climb in zip(self.members, climbs, strict=True):
@@ -115,17 +114,13 @@ class Batch:
 
     def _spec(self, order: int) -> BatchSpec:
         estimator, density = self._resolution.estimator, self._problem.density
-        integrator = estimator.integrator(density, order)
-        has_hessians = order > 0 and integrator == estimator.integrator(density, 2)
-        if order == 0:
-            # Without derivatives, neither reweighing nor the choice of active parameters matters.
-            density = replace(density, active=())
-            integrator = estimator.reweighing(density, None).integrator(density, 0)
-        width = packing.width(self._problem, self._shape)
-        return BatchSpec(density, estimator.adapter(density), integrator, width, has_hessians)
+        integrator, width = estimator.integrator(density, order), packing.width(self._problem, self._shape)
+        # Without derivatives, the choice of active parameters does not matter.
+        density = density if order else replace(density, active=())
+        return BatchSpec(density, estimator.adapter(density), integrator, width, order == 2)
 
     def _shared(self, mode_tolerance: float) -> Shared:
-        (estimator, level), density = self._resolution, self._problem.density
+        (estimator, level, _), density = self._resolution, self._problem.density
         return Shared(
             adapting_rule=placed_rule(estimator.for_adapting(), density, self._devices),
             rule=placed_rule(estimator, density, self._devices),

@@ -21,7 +21,7 @@ from il7jax._fitted.edits.made_up import difference_on
 from il7jax._fitted.origin import Origin
 from il7jax._il7.models import built_in_model
 from il7jax._marginal.draws import per_sample
-from il7jax._marginal.evaluate import Resolution
+from il7jax._marginal.evaluate import KEPT, Resolution
 from il7jax._model.compartments import STRUCTURES
 from il7jax._model.covariates import Covariate
 from il7jax._model.model import SAMPLING, Model, covariates_of
@@ -153,7 +153,8 @@ def _in_logliks(problem: Problem, fitted: Fitted) -> str | None:
     estimator = problem.resolution.estimator
     if problem.system.random_effects:
         estimator = estimator_for(fitted.numerics["nodes"] or SAMPLING, problem.density, problem.settings.method)
-    found = evaluate_afresh(problem, problem.system.working(problem.values), Resolution(estimator, fitted.level))
+    resolution = Resolution(estimator, fitted.level, KEPT if estimator.points else problem.resolution.way)
+    found = evaluate_afresh(problem, problem.system.working(problem.values), resolution)
     same = np.abs(found.logliks - fitted.individuals["loglik"].to_numpy()) <= _SAME_LOGLIK
     return "it gives the patients other likelihoods" if 1 - same.mean() > _OTHER_MODES else None
 

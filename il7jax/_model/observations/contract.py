@@ -75,6 +75,13 @@ class Observation(ABC):
         """The quantile residual Φ⁻¹(F(value)). For a discrete value, F is taken at the middle of its step."""
         return normal_score(self.tails(value, prediction, details), 0.5)
 
+    def powers(self, details: int) -> tuple[float, ...]:
+        """For the prediction and each detail, the power of it in which the log-density is nearest to a parabola.
+
+        0 stands for the logarithm. The powers guide searches, and change no result.
+        """
+        return (1.0,) * (1 + details)
+
     @property
     def is_discrete(self) -> bool:
         return False

@@ -25,6 +25,9 @@ class WholeNumber(Observation):
 
         return self._in_scipy(stats, prediction, details)
 
+    def powers(self, details: int) -> tuple[float, ...]:
+        return (0.0,) * (1 + details)
+
     def impossible(self, values: np.ndarray) -> tuple[np.ndarray, str]:
         return (values < 0) | (values % 1 != 0), "a whole number from 0 on"
 
@@ -87,6 +90,9 @@ class Binomial(WholeNumber):
 
     def centre(self, prediction: Any, details: Details) -> Any:
         return details[0] * prediction
+
+    def powers(self, details: int) -> tuple[float, ...]:
+        return (0.0,) * (1 + details)
 
     def impossible(self, values: np.ndarray) -> tuple[np.ndarray, str]:
         return (~np.isin(values, (0, 1)), "0 or 1") if self.error == "bernoulli" else super().impossible(values)

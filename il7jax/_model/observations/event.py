@@ -23,6 +23,9 @@ class Event(Observation):
         found = times_log(value, details[0], xp) - prediction
         return xp.where((value != 0) & (details[0] == 0), -np.inf, found)
 
+    def powers(self, details: int) -> tuple[float, ...]:
+        return (0.0,) * (1 + details)
+
     def tails(self, value: Any, prediction: Any, details: Details) -> Tails:
         """The tails of the event's time. A row without the event is censored, and so stands for all later times."""
         survival = np.exp(-prediction)

@@ -18,8 +18,6 @@ _PARAMETERS = {
     "combined": _TWO_PARTS,
     "combined2": _TWO_PARTS,
 }
-_LEAST_SHARE = 1e-30
-_FLOOR = 1e-6  # a prediction under this share of the value counts as zero in a `distance`
 
 
 def log_normal(squares: Any, count: Any = 1, log_sd: Any = 0.0) -> Any:
@@ -62,20 +60,6 @@ class Gaussian(LocationScale):
 
     def residual(self, value: Any, prediction: Any, details: Details) -> Any:
         return self.error_of(value, prediction, details)
-
-    def distance(self, value: Any, prediction: Any, parameters: Sequence[Any]) -> Any:
-        """h(value) - h(prediction), on a scale h where the errors have about unit variance. In NumPy.
-
-        Linearised steps work on this scale, which stays well behaved however poor the prediction is. For the sd
-        a + b |f| it is h(f) = ±log(1 + b |f| / a) / b, and for √(a² + b² f²) it is asinh(b f / a) / b.
-        """
-        if self.is_additive:
-            return self.error_of(value, prediction, parameters)
-        b = max(parameters[-1], _LEAST_SHARE)
-        a = np.maximum(0.0 if self.has_sum_of_squares else parameters[0], _FLOOR * b * np.abs(value) + 1e-200)
-        grow = np.arcsinh if self.error == "combined2" else np.log1p
-        measured, predicted = (np.sign(f) * grow(b * np.abs(f) / a) / b for f in (value, prediction))
-        return measured - predicted
 
     def information(self, prediction: Any, sd: Any, xp: Any = np) -> tuple[Any, Any]:
         """The Fisher information of one value about the prediction and about the sd: g′(f)² / sd², and 2 / sd²."""

@@ -43,6 +43,9 @@ class LocationScale(Observation):
             return value
         return xp.exp(value) if self.power == 0 else xp.maximum(value, 0.0) ** (1 / self.power)
 
+    def powers(self, details: int) -> tuple[float, ...]:
+        return (self.power, 0.0, *(1.0,) * (details - 1))
+
     def error_of(self, value: Any, prediction: Any, details: Details, xp: Any = np) -> Any:
         return (value - self.transform(prediction, xp)) / details[0]
 

@@ -17,7 +17,7 @@ class Fineness(NamedTuple):
 
     def applied_to(self, base: Resolution) -> Resolution:
         assert isinstance(base.estimator, Quadrature)
-        return Resolution(replace(base.estimator, nodes=self.nodes, solves=self.solves), self.level)
+        return Resolution(replace(base.estimator, nodes=self.nodes, solves=self.solves), self.level, base.way)
 
 
 def fineness_of(resolution: Resolution, base: Resolution) -> Fineness | None:

@@ -16,7 +16,7 @@ from il7jax._fitted.data import Data
 from il7jax._fitted.driver import build_problem
 from il7jax._fitted.result import Fit
 from il7jax._fitted.tables import parameter_table
-from il7jax._marginal.accuracy import allowed_error
+from il7jax._marginal.tolerances import allowed_error
 from il7jax._model.model import Model
 from il7jax._results.sharing import prefixed, vetted
 from il7jax._studies.baseline import Posed, fit_baseline

@@ -1,0 +1,91 @@
+"""A fit's self-check, and the finer nodes or solver steps that it calls for."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from il7jax._fit.climb import Place, Task
+from il7jax._marginal.accuracy import Accuracy, Errors, as_shares, assess, patients_shifts, refined
+from il7jax._marginal.evaluate import Resolution, Start
+from il7jax._marginal.kept.adapting import with_more_points
+from il7jax._marginal.kept.checking import with_more_nodes
+from il7jax._marginal.tolerances import ALLOWED_SD_ERROR, allowed_error, allowed_shift
+from il7jax._runtime.activity import doing
+
+_SURELY = 5  # times the stated error
+_BETTER_MODE = 0.1  # a rise in one patient's log-likelihood
+
+
+class Check(NamedTuple):
+    """A self-check, what it adds to each patient's log-likelihood, and the relative error of the sds."""
+
+    accuracy: Accuracy
+    correction: Float[np.ndarray, " patients"]
+    sd_error: float
+
+
+class Finer(NamedTuple):
+    """What to climb again with. The resolution that was checked may still be `enough_for_hessians`."""
+
+    resolution: Resolution
+    start: Start
+    enough_for_hessians: Resolution | None = None
+
+
+def self_check(task: Task, place: Place, afresh: bool) -> Check:
+    problem, now, weights, covariance = task.problem, place.evaluation, task.objective.weights, task.covariance(place)
+    with doing("on the self-check"):
+        accuracy = assess(problem.packed, now, weights, afresh)
+    # The sd of a parameter that the data hardly determine is a poor guide, whatever its numerical error.
+    determined = task.moving(place) & (np.diag(covariance) < (task.sizes(place) / 2) ** 2)
+    return Check(
+        accuracy, accuracy.best(problem.keeps_nodes) - now.logliks, accuracy.in_sds(weights, covariance, determined)
+    )
+
+
+def finer_nodes(task: Task, place: Place, check: Check, matters_above: float) -> Finer | None:
+    """Finer settings if L or the estimates would move too far, the same if the check found a better mode, or None."""
+    problem, weights, now, accuracy = task.problem, task.objective.weights, place.evaluation, check.accuracy
+    covariance, shift_goal = task.covariance(place), allowed_shift(weights.sum(), accuracy.sampled)
+    in_l = as_shares(accuracy.in_total(weights), allowed_error(weights.sum(), accuracy.sampled))
+    in_estimates = as_shares(accuracy.in_estimates(weights, covariance), shift_goal)
+    if now.local:
+        resolution = refined(
+            problem.packed, accuracy, [Errors(0.0, 2 * in_l.solver), Errors(0.0, 2 * in_estimates.solver)], False
+        )
+        excess = max(in_estimates.quadrature, check.sd_error / ALLOWED_SD_ERROR)
+        return _finer_kept_nodes(task, place, accuracy, excess, resolution)
+    resolution = refined(problem.packed, accuracy, [in_l, in_estimates], problem.keeps_nodes)
+    if resolution is None:
+        has_better_mode = (accuracy.centred.logliks - now.logliks).max() > _BETTER_MODE
+        return Finer(now.resolution, accuracy.centred) if has_better_mode else None
+    estimator, finer = now.resolution.estimator, resolution.estimator
+    gives_up_grid = estimator != estimator.without_interpolation() and finer == finer.without_interpolation()
+    if gives_up_grid and place.point.value + _SURELY * accuracy.in_total(weights).total < matters_above:
+        return None
+    only_l_is_off = accuracy.more_nodes and accuracy.quadrature.scores is not None and in_estimates.total <= 1
+    return Finer(resolution, accuracy.centred, now.resolution if only_l_is_off else None)
+
+
+def _finer_kept_nodes(
+    task: Task, place: Place, accuracy: Accuracy, excess: float, resolution: Resolution | None
+) -> Finer | None:
+    """More nodes for the patients who move the estimates most, if the error is `excess` times its goal."""
+    now, weights = place.evaluation, task.objective.weights
+    assert now.local is not None and accuracy.values is not None and accuracy.quadrature.scores is not None
+    before = now.local.proposal_at(now.x)
+    if not excess > 1:
+        return resolution and Finer(resolution, before)
+    squares = now.of_members((patients_shifts(accuracy.quadrature.scores, weights, task.covariance(place)) ** 2).sum(1))
+    learnt = accuracy.values.proposal
+    proposal = learnt._replace(
+        nodes=before.nodes * (learnt.nodes > 0), points=np.maximum(before.points, learnt.points // 8)
+    )
+    proposal = with_more_nodes(proposal, squares > squares.mean() / 4)
+    # One change is a noisy guide to a patient's variance, so each is shrunk towards the mean.
+    variances = (squares + squares.mean()) * (proposal.nodes == 0)
+    return Finer(
+        resolution or now.resolution,
+        with_more_points(proposal, variances, variances.sum() / (1.6 * min(excess, 2) ** 2)),
+    )
