@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 from measure import REFERENCE, ROOT, peak_gib, seconds, time_the_baseline
@@ -28,7 +29,10 @@ DENSE_DRAWS, REPLICATES = 16_384, 4
 
 
 def cases() -> dict:
-    return runpy.run_path(str(SHARED / "cases/ladder.py"))["CASES"]
+    """A function for each case of the ladder and of the field, by name."""
+    sys.modules["ladder"] = SimpleNamespace(**runpy.run_path(str(SHARED / "cases/ladder.py")))  # the field imports it
+    field = runpy.run_path(str(SHARED / "cases/field.py"))["CASES"]
+    return sys.modules.pop("ladder").CASES | {name: lambda case=case: case()[0] for name, case in field.items()}
 
 
 def dense_loglik(fit: il7jax.Fit) -> tuple[float, float]:

@@ -41,7 +41,7 @@ def confirmed(task: Task, place: Place, tolerance: float) -> Place:
         if place.evaluation.local:
             return _of_kept_nodes(task, climb(task, place._replace(hessians=None), tolerance, True))
         place = climb(task, place, tolerance, True)
-        if place.reason == "stalled" and _is_within_its_error(task, place):
+        if place.reason == "stalled" and is_within_its_error(task, place):
             place = climb(task, place, 2 * place.rdm, True)
         if place.reason == "converged" and _hessian_is_too_far(task, place):
             # A few more Newton steps are undone if they reach no maximum, as on a plateau.
@@ -58,7 +58,7 @@ def _of_kept_nodes(task: Task, place: Place) -> Place:
     sizes, both = task.sizes(place)[moving], np.ix_(moving, moving)
     values = np.linalg.eigvalsh(np.nan_to_num(matrix[both]) * sizes * sizes[:, None])
     matrix[both] = absolute(matrix[both], sizes, FLAT)
-    reason = "converged" if place.reason == "stalled" and _is_within_its_error(task, place) else place.reason
+    reason = "converged" if place.reason == "stalled" and is_within_its_error(task, place) else place.reason
     reason = "not_a_maximum" if reason == "converged" and values.min(initial=0.0) < -1 else reason
     return place._replace(reason=reason, curvature=place.curvature._replace(matrix=matrix))
 
@@ -72,7 +72,7 @@ def _hessian_is_too_far(task: Task, place: Place) -> bool:
     return bool((np.abs(away) > _HESSIAN_REACH * task.objective.space.typical).any())
 
 
-def _is_within_its_error(task: Task, place: Place) -> bool:
+def is_within_its_error(task: Task, place: Place) -> bool:
     """Whether the maximum is nearer than numerical error may move it, so that no step could be told to gain."""
     if place.evaluation.local:
         return bool(np.sqrt(place.rdm) < allowed_shift(task.objective.weights.sum(), sampled=True))

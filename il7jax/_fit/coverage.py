@@ -61,7 +61,7 @@ def coverage(problem: Problem, found: Evaluation, weights: PerPatient, may_keep:
     )
     if (modes := _modes(problem, found, nodes)) is None:
         return nothing
-    proposal = found.local and found.local.proposal_at(found.x)
+    proposal = found.local.proposal_at(found.x) if found.local else None
     bells = (proposal.centres, proposal.roots) if proposal else (nodes.mode[:, None], nodes.root[:, None])
     gains = np.nan_to_num(np.log1p(shares.clip(max=1) * (1 / (1 - modes.share_beyond(*bells)) - 1)))
     missed = gains.reshape(len(weights), -1).sum(1)

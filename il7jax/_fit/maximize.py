@@ -21,7 +21,7 @@ from il7jax._fit.confirming import climb, confirmed, missed_shift
 from il7jax._fit.coverage import coverage
 from il7jax._fit.estimates import last_step, natural_values, statuses
 from il7jax._fit.flat import Flatness, examine_flat
-from il7jax._fit.nap import approximate, confounding
+from il7jax._fit.nap import approximate, confounding, without_a_ridge
 from il7jax._fit.objective import weighted
 from il7jax._fit.plan import LEAVE_FIRST, plan_for
 from il7jax._fit.problem import Problem
@@ -91,7 +91,7 @@ def maximize(
             ridge, folded = ([], tangle.names) if tangle.curved else (tangle.names, [])
             remarks = replace(remarks, confounded=ridge, coinciding=folded, missed_shift=missed_shift(task, place))
     except KeyboardInterrupt:
-        last = task.log.latest._replace(reason="interrupted")
+        last = (task.log.latest or place)._replace(reason="interrupted")
         raise Interrupted(_solution(task, last, values, None, remarks, False)) from None
     return _solution(task, place, values, checked, remarks, confirm)
 
@@ -133,7 +133,7 @@ def _loop(
             place = confirmed(task, place, tolerance)
         if not check:
             break
-        checked = self_check(task, place, afresh=not confirm or missed.any())
+        checked = self_check(task, place, afresh=not confirm or bool(missed.any()))
         finer = finer_nodes(task, place, checked, matters_above)
         if finer is None or refinements == MOST_REFINEMENTS or place.reason == "iteration_limit":
             break
@@ -243,6 +243,7 @@ def _solution(
         penalized_loglik=loglik - problem.penalty(now.x),
         patients=float(objective.weights.sum()),
         nap=approximate(task, place) if confirm and reason == "converged" else None,
+        partial_nap=without_a_ridge(task, place, remarks.confounded) if remarks.confounded else None,
         accuracy=checked.accuracy if checked else None,
         remarks=remarks,
         evaluation=now,

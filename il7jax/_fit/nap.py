@@ -16,6 +16,7 @@ from il7jax._fit.climb import Place, Task
 from il7jax._fit.objective import Objective, score_products
 from il7jax._fit.problem import Problem
 from il7jax._optimize.bounds import Mask
+from il7jax._optimize.box import absolute
 
 _NO_SLOPE = 1e-11
 _LEAST_CURVATURE = 0.1  # for a step of a typical size
@@ -57,6 +58,24 @@ def approximate(task: Task, place: Place) -> Nap:
     sandwich = covariance @ ((centred.T * weights) @ centred + np.diag(precision)) @ covariance
     effective = float(len(indices) - np.diag(covariance) @ precision)
     return Nap([system.names[index] for index in indices], mean, covariance, sandwich, scores, effective)
+
+
+def without_a_ridge(task: Task, place: Place, confounded: list[str]) -> Nap | None:
+    """The NAP of the parameters that are not `confounded`, if the place is on the crest of their ridge.
+
+    A little curvature among the confounded ones picks a point of the ridge, which the others do not depend on.
+    """
+    if place.reason not in ("converged", "not_a_maximum"):
+        return None
+    on_ridge, sizes = np.isin(np.array(task.problem.system.names)[task.active], confounded), task.sizes(place)
+    matrix, both = place.curvature.matrix.copy(), np.ix_(on_ridge, on_ridge)
+    matrix[both] = absolute(matrix[both], sizes[on_ridge], _LEAST_CURVATURE)
+    if np.linalg.eigvalsh(matrix[np.ix_(task.moving(place), task.moving(place))])[0] <= 0:
+        return None
+    whole = approximate(task, place._replace(curvature=place.curvature._replace(matrix=matrix)))
+    keep = ~np.isin(whole.names, confounded)
+    names, kept = np.array(whole.names)[keep].tolist(), np.ix_(keep, keep)
+    return Nap(names, whole.mean[keep], whole.covariance[kept], whole.sandwich[kept], whole.scores[:, keep], np.nan)
 
 
 class Confounding(NamedTuple):

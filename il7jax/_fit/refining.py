@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from il7jax._fit.climb import Place, Task
+from il7jax._fit.confirming import is_within_its_error
 from il7jax._marginal.accuracy import Accuracy, Errors, as_shares, assess, patients_shifts, refined
-from il7jax._marginal.evaluate import Resolution, Start
+from il7jax._marginal.evaluate import KEPT, Resolution, Start
 from il7jax._marginal.kept.adapting import with_more_points
 from il7jax._marginal.kept.checking import with_more_nodes
 from il7jax._marginal.tolerances import ALLOWED_SD_ERROR, allowed_error, allowed_shift
@@ -57,6 +58,11 @@ def finer_nodes(task: Task, place: Place, check: Check, matters_above: float) ->
         excess = max(in_estimates.quadrature, check.sd_error / ALLOWED_SD_ERROR)
         return _finer_kept_nodes(task, place, accuracy, excess, resolution)
     resolution = refined(problem.packed, accuracy, [in_l, in_estimates], problem.keeps_nodes)
+    # Kept nodes take over where no compiled rule is good enough, or its steps are lost in its own error.
+    is_stuck = place.reason == "stalled" and not is_within_its_error(task, place)
+    may_keep = problem.system.random_effects and not problem.keeps_nodes and place.point.value > matters_above
+    if may_keep and (is_stuck or (resolution is None and in_l.quadrature > _SURELY)):
+        return Finer(Resolution(now.resolution.estimator.without_interpolation(), now.resolution.level, KEPT), now)
     if resolution is None:
         has_better_mode = (accuracy.centred.logliks - now.logliks).max() > _BETTER_MODE
         return Finer(now.resolution, accuracy.centred) if has_better_mode else None

@@ -62,6 +62,7 @@ class Solution:
         logliks: each patient's log-likelihood, with the self-check's correction. `loglik` is their weighted sum.
         patients: the sum of the patients' weights.
         nap: None unless the maximum was confirmed by the exact Hessian.
+        partial_nap: if the maximum is a ridge, the NAP of the parameters that are the same all along it.
         accuracy: the self-check, if it ran.
         evaluation, curvature, hessians: the last evaluation, the estimate of minus the Hessian there, and each
             patient's own Hessian. A related maximisation starts from these.
@@ -78,6 +79,7 @@ class Solution:
     penalized_loglik: float
     patients: float
     nap: Nap | None
+    partial_nap: Nap | None
     accuracy: Accuracy | None
     remarks: Remarks
     evaluation: Evaluation

@@ -22,7 +22,7 @@ def parameter_table(problem: Problem, solution: Solution) -> pd.DataFrame:
 
     Each sd comes from the NAP by the delta method. Each interval is computed on the normal scale, and mapped back.
     """
-    nap, rows = solution.nap, []
+    nap, rows = solution.nap or solution.partial_nap, []
     for parameter, scale in zip(problem.system.parameters, problem.system.scales, strict=True):
         name, status = parameter.name, solution.status[parameter.name]
         row: dict[str, Any] = dict.fromkeys(["estimate", "sd", "lower", "upper"], np.nan)

@@ -1,6 +1,6 @@
 """The self-check: how far a likelihood is from the exact integral, found by evaluating it again more finely."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from il7jax._marginal.tolerances import PerPatient, allowed_error, total_error
 _MOST_LEVEL = 4
 _GRID_SHARE = 0.4
 _OTHER_SEED = 9
+_STANDARD_ERRORS = 1.5  # in a stated error; uneven weights make a standard error look too small
 
 
 class Errors(NamedTuple):
@@ -197,39 +198,26 @@ def assess(
 
 def _of_kept_nodes(evaluation: Evaluation, weights: PerPatient, solver: Change, goal: float) -> Accuracy:
     """Compare with the next rule, or with another sample. Then refine the value, which needs no derivatives."""
-    assert evaluation.local is not None and evaluation.weighed is not None
-    x, level, members, placement = (
-        evaluation.x,
-        evaluation.resolution.level,
-        evaluation.local.members,
-        evaluation.local.placement,
-    )
-    proposal = with_more_nodes(evaluation.local.proposal_at(x), np.ones(len(members), bool))
-    weak = placement.weak_count if placement.moves else None
-    local = solve(
-        members, placing.as_proposed(members, x, level, proposal, weak, _OTHER_SEED, may_grow=False), x, level
-    )
-    other = of_local(local, evaluation.resolution, x).patients
-    samples = placing.samples_of(local)
-    nothing, shares = np.zeros(len(members)), evaluation.of_members(weights)
-    values = Values(proposal, evaluation.weighed.members.loglik, nothing, nothing).updated(proposal, samples)
+    x, first = evaluation.x, evaluation.local
+    assert first is not None and evaluation.weighed is not None
+    members, level, own = first.members, first.level, evaluation.weighed.members
+    proposal = with_more_nodes(first.proposal_at(x), np.ones(len(members), bool))
+    weak = first.placement.weak_count if first.placement.moves else None
+    second = solve(members, placing.as_proposed(members, x, level, proposal, weak, _OTHER_SEED, False), x, level)
+    samples, shares, nothing = placing.samples_of(second), evaluation.of_members(weights), np.zeros(len(members))
+    values = Values(proposal, own.loglik, nothing, nothing).updated(proposal, samples)
     values = refined_values(members, x, level, values, samples, shares, goal)
-    best = members.of_patients(x, evaluation.weighed.members._replace(loglik=values.logliks)).loglik
-    now = evaluation.without_a_solve(x).patients
-    pairs = [
-        (best, now.loglik),
-        *([(other.scores, now.scores), (other.hessians, now.hessians)] if placement.moves else []),
-    ]
-    changes = [np.where(weights > 0, (new - old).T, 0.0).T for new, old in pairs]
-    sampling_error = float(np.sqrt(shares**2 @ values.variances))
-    found = Accuracy(
-        evaluation,
-        Change(*[*changes, None][:3]),
-        solver,
-        None,
-        sampling_error or None,
-    )
-    return replace(found, values=values, left=total_error(values.changes, shares) + 1.5 * sampling_error)
+
+    def change(new: Any, old: Any) -> Any:
+        return np.where(weights > 0, (new - old).T, 0.0).T
+
+    now, other = evaluation.without_a_solve(x).patients, of_local(second, evaluation.resolution, x).patients
+    found = Change(change(members.of_patients(x, own._replace(loglik=values.logliks)).loglik, now.loglik), None)
+    if first.placement.moves:
+        found = found._replace(scores=change(other.scores, now.scores), hessians=change(other.hessians, now.hessians))
+    standard_error = float(np.sqrt(shares**2 @ values.variances))
+    left = total_error(values.changes, shares) + _STANDARD_ERRORS * standard_error
+    return Accuracy(evaluation, found, solver, None, standard_error or None, values=values, left=left)
 
 
 def _pooled(samples: list[Change]) -> Change:

@@ -27,7 +27,6 @@ from il7jax._estimators.records import (
     no_nodes,
 )
 from il7jax._marginal.kept import placing
-from il7jax._marginal.kept.adapting import FEWEST_POINTS
 from il7jax._marginal.kept.local import LocalModel, Placement, Weighed, proposal_at, solve
 from il7jax._marginal.kept.members import members_of
 from il7jax._marginal.kept.modes import NEAR, search
@@ -39,7 +38,6 @@ from il7jax._runtime.kernels import Kernel, compile_together, kernel
 from il7jax._solve.walk import Patient
 
 COMPILED, ROUGH, KEPT = "compiled", "rough", "kept"
-_FIRST_NODES = {1: 15, 2: 8, 3: 5}  # of kept quadrature, by the count of effects
 
 
 class Resolution(NamedTuple):
@@ -201,7 +199,7 @@ def _kept(packed: PackedCohort, x: Vector, resolution: Resolution, order: int, s
         proposal = proposal_at(members, placement, x)
     elif isinstance(start, Proposal):
         proposal = start
-    elif start is not None:
+    elif isinstance(start, Evaluation | GaussianApproximation):
         mode, root, _ = start.posterior if isinstance(start, Evaluation) else start
         proposal = Proposal.of_bells(
             mode.reshape(len(members), -1), root.reshape(len(members), members.effects, -1), 0, 0
@@ -213,8 +211,9 @@ def _kept(packed: PackedCohort, x: Vector, resolution: Resolution, order: int, s
         proposal = Proposal.of_bells(modes.z[:, 0], modes.roots[:, 0], 0, 0)
     weak = placement.weak_count if placement and proposal.points.any() else 0
     if not proposal.points.any():
-        nodes = estimator.nodes and _FIRST_NODES.get(members.effects, estimator.nodes)
-        proposal = Proposal.of_bells(proposal.mean, proposal.roots[:, 0], nodes, 2 * FEWEST_POINTS)
+        proposal = Proposal.of_bells(
+            proposal.mean, proposal.roots[:, 0], *placing.first_sizes(members, estimator.nodes)
+        )
         proposal = placing.first_proposal(members, x, level, proposal)
     return solve(members, placing.closely(members, x, level, proposal, weak if order else None), x, level)
 

@@ -84,11 +84,25 @@ def damped_step(curvature: Square, gradient: Vector, limits: StepLimits, damping
 
 
 def lbfgs_move(first_guess: Square, secants: Secants, gradient: Vector, limits: StepLimits) -> Vector:
-    """The L-BFGS step. The first guess of the curvature is rescaled to the latest pair, and corrected by each."""
-    step, fall = secants[-1]
-    rescaled = first_guess * jnp.where(step @ fall > 0, step @ fall / (step @ first_guess @ step), 1.0)
-    curvature = _restricted(corrected(rescaled, secants * limits.moving), limits.moving)
-    return within(linalg.solve(curvature, jnp.where(limits.moving, gradient, 0.0)), limits)
+    """The L-BFGS step, by optax, in coordinates in which the first guess of the curvature is the identity.
+
+    optax minimises, and learns from a path. So the pairs are replayed as a path that ends at the present gradient.
+    """
+    import optax  # slow to import, and needed only to compile
+
+    root = linalg.cholesky(_restricted(first_guess, limits.moving))
+    to_slopes = linalg.inverse(root) * limits.moving
+    usable = (secants[:, 0] * secants[:, 1] * limits.moving).sum(1, keepdims=True) > 0
+    steps, falls = (jnp.where(usable & limits.moving, secants[:, part], 0.0) for part in range(2))
+    places, slopes = (jnp.cumsum(jnp.pad(a, ((1, 0), (0, 0))), 0) for a in (steps @ root, falls @ to_slopes.T))
+    slopes -= slopes[-1] + to_slopes @ jnp.where(limits.moving, gradient, 0.0)
+    lbfgs = optax.scale_by_lbfgs(len(secants))
+
+    def visit(memory: Any, point: tuple) -> tuple:
+        return lbfgs.update(point[1], memory, point[0])[::-1]
+
+    directions: Any = lax.scan(visit, lbfgs.init(places[0]), (places, slopes))[1]
+    return within(-directions[-1] @ to_slopes, limits)
 
 
 def within(move: Vector, limits: StepLimits) -> Vector:

@@ -147,7 +147,7 @@ def baseline_of(posed: Posed, solution: Solution, must_converge: bool = True) ->
         solution.logliks - found.logliks,
         error,
         warnings,
-        found.local and found.local.placement,
+        found.local.placement if found.local else None,
     )
 
 

@@ -103,5 +103,5 @@ def test_the_mode_search_comes_back_from_anywhere(far):
     good = evaluate(packed, x, with_nodes(9, packed))
     (nodes,) = good.nodes
     lost = nodes._replace(posterior=nodes.posterior._replace(mode=np.full(nodes.posterior.mode.shape, far)))
-    back = recentre(packed, evaluate(packed, x, good.resolution, 0, replace(good, nodes=[lost])), afresh=True)
+    back = recentre(packed, evaluate(packed, x, good.resolution, 0, replace(good, placed=[lost])), afresh=True)
     np.testing.assert_allclose(back.posterior.mode, good.posterior.mode, atol=1e-6)

@@ -116,15 +116,15 @@ DECAY = replace(
 @pytest.mark.parametrize(
     ("changes", "quick"),
     [
-        ({}, Resolution(Quadrature(9, solves=5, aligned=True))),
+        ({}, Resolution(Quadrature(15, solves=5, aligned=True))),
         (
             {"parameters": [replace(p, fixed=p.name == "floor") for p in DECAY.parameters]},
-            Resolution(Quadrature(8), way=KEPT),
+            Resolution(Quadrature(15), way=KEPT),
         ),
-        ({"outputs": [Output("y", lambda y, p: y.x, error="combined")]}, Resolution(Quadrature(8), way=KEPT)),
+        ({"outputs": [Output("y", lambda y, p: y.x, error="combined")]}, Resolution(Quadrature(15), way=KEPT)),
         (
             {"parameters": [*DECAY.parameters, Parameter("prop_y", 0.1)], "random": ["rate", "prop_y"]},
-            Resolution(Quadrature(8), way=KEPT),
+            Resolution(Quadrature(15), way=KEPT),
         ),
     ],
     ids=["interpolated", "no derivative through the solver", "a combined error", "a random error"],

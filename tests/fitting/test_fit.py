@@ -62,7 +62,11 @@ def test_the_dose_power_can_be_freed_but_not_told_from_the_betas_at_one_dose(coh
     assert fit.parameters.loc["dose_power", "lower"] < 0.25 < fit.parameters.loc["dose_power", "upper"]
     with pytest.warns(RuntimeWarning, match="cannot tell .*dose_power apart"):
         tangled = il7jax.fit(TABLE[TABLE["id"] > "P021"], free=["dose_power"])
-    assert tangled.stop_reason == "not_identifiable" and tangled.parameters["sd"].isna().all()
+    assert tangled.stop_reason == "not_identifiable"
+    # With the power fixed there is no ridge, and the parameters that were never on it have the same sds.
+    sds, fixed = tangled.parameters["sd"], il7jax.fit(TABLE[TABLE["id"] > "P021"]).parameters["sd"]
+    assert np.isnan(sds["dose_power"])
+    assert sds[["lambda", "rho", "mu_q"]].tolist() == pytest.approx(fixed[["lambda", "rho", "mu_q"]].tolist(), rel=0.03)
 
 
 @SLOW

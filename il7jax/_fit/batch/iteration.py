@@ -4,7 +4,7 @@ A refit's patients come in *chunks* that are solved together, with one patient i
 chunks of the refits that are still running, and works through that list. So a refit that has ended or failed costs
 nothing, and a patient of weight zero is never solved. A CPU takes one chunk at a time, and a GPU thousands at once.
 
-The pieces are those of the loop in `ascent.py`, which a single fit runs on the host instead, to use every core.
+The pieces are those of the loop in `climb.py`, which a single fit runs on the host instead, to use every core.
 """
 
 from collections.abc import Callable

@@ -24,7 +24,7 @@ from il7jax._marginal.tolerances import MOST_POINTS
 
 FEWEST_POINTS = 64
 FEWEST_MIXED = 4 * FEWEST_POINTS
-_MOST_PILOTS, _MOST_IN_A_PILOT = 4, 1024
+_MOST_PILOTS, MOST_IN_A_PILOT = 4, 1024
 _FIRST_ERROR = 0.04  # in a member's log-likelihood
 _UNEVEN = 0.3  # the variance of the weights, at which one bell may not do
 _WORTH_A_MIXTURE = 0.8  # a factor on ∫ p² / q
@@ -78,17 +78,17 @@ def adapted(members: Members, x: Vector, level: int, proposal: Proposal) -> Prop
     """
     going, variances = np.ones(len(members), bool), np.zeros(len(members))
     for number in range(_MOST_PILOTS):
-        points = np.clip(proposal.points, FEWEST_POINTS << (1 + number), _MOST_IN_A_PILOT)
+        points = np.clip(proposal.points, FEWEST_POINTS << (1 + number), MOST_IN_A_PILOT)
         samples = sampled(members, x, level, proposal._replace(nodes=0 * points, points=points), number + 1, going)
         for sample in samples:
             variances[sample.group.members] = sample.variances * sample.weights.shape[1]
-        proposal, going = improved(members, x, level, proposal, samples, may_mix=number > 0 or proposal.mixed.any())
+        proposal, going = improved(members, x, level, proposal, samples, may_mix=bool(number or proposal.mixed.any()))
         if not going.any():
             break
     proposal = proposal._replace(nodes=proposal.nodes * ~going)
     variances *= (proposal.nodes == 0) / proposal.points
     points = with_more_points(proposal, variances, _FIRST_ERROR**2 * len(members)).points
-    return proposal._replace(points=np.maximum(proposal.points, np.minimum(points, _MOST_IN_A_PILOT)))
+    return proposal._replace(points=np.maximum(proposal.points, np.minimum(points, MOST_IN_A_PILOT)))
 
 
 def with_more_points(proposal: Proposal, variances: Float[np.ndarray, " members"], goal: float) -> Proposal:

@@ -264,7 +264,7 @@ class LocalModel:
             )
             weights.append(weight)
         order = np.argsort(np.concatenate([group.members for group in self.placement.groups]))
-        return _Sums(*(np.concatenate(parts)[order] for parts in zip(*each, strict=True)), weights)  # type: ignore[call-arg]
+        return _Sums(*(np.concatenate(parts)[order] for parts in zip(*each, strict=True)), weights)  # type: ignore[call-arg, arg-type]
 
     def drift(self, x: Vector) -> Float[np.ndarray, "members effects parameters"]:
         """How the centre of each member's nodes moves with the parameters. In a mixture it is left at 0."""
@@ -294,7 +294,7 @@ class LocalModel:
         # A trace of the proposal keeps the covariance invertible, where one node has all the weight.
         trace = 1e-6 * self.placement.proposal.roots[:, 0] @ self.placement.proposal.roots[:, 0].mT
         covariance = (moments - moments[..., :1] * moments[:, :1])[:, 1:, 1:] + trace
-        root = np.linalg.qr((z[..., 1:] @ np.linalg.cholesky(covariance)).mT, "r").mT
+        root = np.linalg.qr((z[..., 1:] @ np.linalg.cholesky(covariance)).mT).R.mT
         root *= np.sign(np.diagonal(root, 0, 1, 2))[:, None]
         peak = found.members.loglik - np.linalg.slogdet(root)[1] + log_standard_normal(np.zeros(effects))
         return GaussianApproximation((z @ moments[..., :1])[..., 0], root, peak)

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from il7jax._estimators.importance import normalised
-from il7jax._marginal.kept.adapting import Sample, adapted, spanning, variances_of
+from il7jax._marginal.kept.adapting import FEWEST_POINTS, MOST_IN_A_PILOT, Sample, adapted, spanning, variances_of
 from il7jax._marginal.kept.local import LocalModel, Placement, Square, place, solve
 from il7jax._marginal.kept.members import Members
 from il7jax._marginal.kept.modes import Searches, linearised, search, widely
@@ -13,6 +13,7 @@ from il7jax._marginal.kept.several_modes import Modes
 from il7jax._marginal.packed import Vector
 
 _WEAK = 0.7  # a direction is weak if the posteriors keep more of the prior's variance than this
+_CHEAP_SOLVES, _FEW_NODES = 2**15, 5
 _SLIGHT = 1e-3  # a share of a posterior
 
 
@@ -42,6 +43,13 @@ def nearest_modes(members: Members, x: Vector, level: int, starts: np.ndarray | 
         return found
     modes = widely(members, x, level, found.z[:, 0], found.roots[:, 0])
     return linearised(members, x, level, modes.highest().mode[:, None])
+
+
+def first_sizes(members: Members, nodes: int) -> tuple[int, int]:
+    """The nodes for each effect and the points that every member starts with. A few cheap solves may as well be more."""
+    affordable = 1 if members.packed.spec.stepper.is_adaptive else max(_CHEAP_SOLVES // len(members), 1)
+    points = int(np.clip(2 ** int(np.log2(affordable)), 2 * FEWEST_POINTS, MOST_IN_A_PILOT))
+    return (_FEW_NODES if nodes**members.effects > points and members.effects > 2 else nodes), points
 
 
 def first_proposal(members: Members, x: Vector, level: int, bells: Proposal) -> Proposal:

@@ -59,5 +59,5 @@ def distinct_modes(
         near &= log_peaks[:, start, None] < log_peaks[:, :start] + _HIGHER
         counts[:, start] &= ~(near & counts[:, :start]).any(1)
     log_masses = log_peaks - np.linalg.slogdet(precisions)[1] / 2  # Laplace's approximation
-    shares, _ = normalised(np.where(counts, log_masses, -np.inf))
+    shares, _ = normalised(np.where(counts, np.maximum(log_masses, -1e299), -np.inf))
     return Modes(centres, np.linalg.inv(precisions), shares, log_peaks)

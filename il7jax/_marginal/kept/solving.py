@@ -104,9 +104,12 @@ def _of_errors(members: Members, sums: Float[np.ndarray, "nodes derivatives"]) -
     found = Terms(np.zeros(len(sums)), np.zeros((len(sums), count)), np.zeros((len(sums), count, count)))
     for (_, indices), column in zip(derivatives_taken(members.packed.density, 2), sums.T, strict=True):
         places = [members.errors.index(index) for index in indices]
-        found[len(places)][:, *places] += column if len(places) < 2 else -column
-        if len(set(places)) == 2:
-            found.curvature[:, *places[::-1]] -= column
+        if len(places) == 2:
+            found.curvature[:, places, places[::-1]] = -column[:, None]
+        elif places:
+            found.slopes[:, places[0]] = column
+        else:
+            found.value[:] += column
     return found
 
 

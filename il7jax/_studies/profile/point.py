@@ -1,6 +1,6 @@
 """One point of a profile: a refit with some parameters held."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -80,11 +80,29 @@ class Job(NamedTuple):
 
 
 def refit_point(base: Baseline, *fields: Any) -> Record:
-    """Do the `Job` with these fields. Try each start, and then the defaults, until a refit reaches a maximum.
+    """Do the `Job` with these fields. An sd of 0 is often a lesser maximum, so one that ends there is tried wide too."""
+    job = Job(*fields)
+    record = _refit(base, job)
+    if wide := _sds_lost(base, record["status"]):
+        other = _refit(base, job._replace(starts=[{**base.solution.values, **wide}], curvature=None))
+        if other["stop_reason"] in _AT_A_MAXIMUM and other["penalized_loglik"] > record["penalized_loglik"]:
+            return other
+    return record
+
+
+def _sds_lost(base: Baseline, status: Mapping[str, str]) -> Held:
+    """The sds that are on their bound in a refit and not in the base fit, each at twice its estimate."""
+    system, before = base.problem.system, base.solution
+    lost = (name for name in status if status[name] == "on bound" != before.status[name])
+    return {name: 2 * before.values[name] for name in lost if system.scale_names[system.index[name]] == "sd"}
+
+
+def _refit(base: Baseline, job: Job) -> Record:
+    """Try each start, and then the defaults, until a refit reaches a maximum.
 
     A point's Hessian gives no sds, so it is taken with the base fit's settings, however fine the point's own are.
     """
-    held, starts, curvature, confirmed, tolerance, fineness = Job(*fields)
+    held, starts, curvature, confirmed, tolerance, fineness = job
     warm = _as_fine_as(base, fineness).warm_start._replace(curvature=None if curvature is None else np.array(curvature))
     for start in [*starts, None]:
         full, warm_start = (True, None) if start is None else (confirmed, warm)
@@ -123,7 +141,7 @@ def refit_points(base: Baseline, filed: Sequence[Sequence]) -> list[Record]:
     ]
     records = []
     for job, found in zip(jobs, refit_together(_as_fine_as(base, jobs[0].fineness), variations), strict=True):
-        if found is None:
+        if found is None or _sds_lost(base, found.status):
             records.append(refit_point(base, *job))
             continue
         heights = {"loglik": found.loglik, "penalized_loglik": found.penalized_loglik, "correction": 0.0}
