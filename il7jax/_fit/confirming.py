@@ -37,29 +37,35 @@ def confirmed(task: Task, place: Place, tolerance: float) -> Place:
         and not _hessian_is_too_far(task, place)
     ):
         return place
+    last_steps = _with_kept_nodes if place.evaluation.local else _with_compiled_nodes
     with doing("confirming the maximum with its Hessian"):
-        if place.evaluation.local:
-            return _of_kept_nodes(task, climb(task, place._replace(hessians=None), tolerance, True))
-        place = climb(task, place, tolerance, True)
-        if place.reason == "stalled" and is_within_its_error(task, place):
-            place = climb(task, place, 2 * place.rdm, True)
-        if place.reason == "converged" and _hessian_is_too_far(task, place):
-            # A few more Newton steps are undone if they reach no maximum, as on a plateau.
-            closer = climb(task.limited(_CLOSING_STEPS), place, _CLOSER * tolerance, True)
-            place = closer if closer.reason == "converged" and not _hessian_is_too_far(task, closer) else place
+        place = last_steps(task, place, tolerance)
         if place.reason == "converged" and (x := _with_correlations_on_bounds(task, place)) is not None:
-            place = climb(task, task.moved(place, x, place.evaluation.resolution, place.evaluation), tolerance, True)
+            found = task.evaluate(x, place.evaluation.resolution, place.evaluation, hold=bool(place.evaluation.local))
+            place = last_steps(task, task.place(found, place.curvature.matrix), tolerance)
     return place
 
 
-def _of_kept_nodes(task: Task, place: Place) -> Place:
-    """The verdict on a local climb. A direction that is flat within the numerical error is no reason to refuse it."""
+def _with_compiled_nodes(task: Task, place: Place, tolerance: float) -> Place:
+    place = climb(task, place, tolerance, True)
+    if place.reason == "stalled" and is_within_its_error(task, place):
+        place = climb(task, place, 2 * place.rdm, True)
+    if place.reason != "converged" or not _hessian_is_too_far(task, place):
+        return place
+    # A few more Newton steps are undone if they reach no maximum, as on a plateau.
+    closer = climb(task.limited(_CLOSING_STEPS), place, _CLOSER * tolerance, True)
+    return closer if closer.reason == "converged" and not _hessian_is_too_far(task, closer) else place
+
+
+def _with_kept_nodes(task: Task, place: Place, tolerance: float) -> Place:
+    """A direction that is flat, within the numerical error, is no reason to refuse the maximum."""
+    place = climb(task, place, tolerance, True)
     moving, matrix = task.moving(place), place.curvature.matrix.copy()
     sizes, both = task.sizes(place)[moving], np.ix_(moving, moving)
     values = np.linalg.eigvalsh(np.nan_to_num(matrix[both]) * sizes * sizes[:, None])
     matrix[both] = absolute(matrix[both], sizes, FLAT)
-    reason = "converged" if place.reason == "stalled" and is_within_its_error(task, place) else place.reason
-    reason = "not_a_maximum" if reason == "converged" and values.min(initial=0.0) < -1 else reason
+    reason = "not_a_maximum" if place.reason == "converged" and values.min(initial=0.0) < -1 else place.reason
+    reason = "converged" if reason == "stalled" and is_within_its_error(task, place) else reason
     return place._replace(reason=reason, curvature=place.curvature._replace(matrix=matrix))
 
 

@@ -131,7 +131,10 @@ def _round(task: Task, anchor: Place, correction: Square, tolerance: float) -> R
         for share in 0.5 ** np.arange(_STEPS_IN_A_ROUND):
             x = task.with_active(place.x, np.clip(place.x[task.active] + share * step, space.low, space.high))
             trial = at(anchor.evaluation.without_a_solve(x))
-            if trial.point.value > place.point.value and _wear(task, trial.evaluation) < 2 * _TRUSTED:
+            if (
+                trial.point.value - _doubtful(task, trial.evaluation) > place.point.value
+                and _wear(task, trial.evaluation) < 2 * _TRUSTED
+            ):
                 return trial
         return None
 
@@ -162,6 +165,14 @@ def _spread(task: Task, found: Evaluation) -> Square:
 def _wear(task: Task, found: Evaluation) -> float:
     assert found.local is not None and found.weighed is not None
     return float(np.average(found.local.wear(found.weighed), weights=found.of_members(task.objective.weights) + 1e-300))
+
+
+def _doubtful(task: Task, found: Evaluation) -> float:
+    """The gain of the members whose weight has moved to a few nodes that had little, where the model is poorest."""
+    assert found.local is not None and found.weighed is not None
+    gains = found.weighed.members.loglik - found.local.here.members.loglik
+    is_worn = (found.local.wear(found.weighed) > 3 * _TRUSTED) & (gains > 0) & (found.resolution.way != ROUGH)
+    return float(found.of_members(task.objective.weights)[is_worn] @ gains[is_worn])
 
 
 def _may_hold(task: Task, found: Evaluation) -> bool:

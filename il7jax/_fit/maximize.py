@@ -184,18 +184,31 @@ def _from_afar(task: Task, place: Place, explores: bool) -> Place:
         place = _approach(task, place, _NEAR_RIVAL * task.size)
     for start in rival_starts(task, origin, place) if explores and len(task.log.path) < task.most_steps else ():
         with doing("looking for a higher maximum"):
-            aside = replace(task, log=Log(), most_steps=_STRETCH)
-            rival = aside.place(aside.evaluate(start, first, None))
-            if np.isfinite(rival.point.value):
-                rival = climb(aside, rival, _NEAR_RIVAL * task.size)
-        if rival.point.value > place.point.value + _HIGHER_RIVAL * task.size:
+            rival = _rival(replace(task, log=Log(), most_steps=_STRETCH), start, first)
+        # The roughest nodes are off by enough for an equal maximum to win by chance.
+        if rival.point.value > place.point.value + (_HIGHER_RIVAL * task.size if first.way != ROUGH else 1.0):
             place = task.log.latest = rival
     if first == final:
         return place
     step, _ = last_step(task.objective.space, place.x[task.active], place.remaining, place.curvature.matrix)
+    # A start that is as near as the first resolution's own bias is kept, as when a fit goes on from another.
+    was_near = 2 * (place.point.value - origin.point.value) < LEAVE_FIRST * task.size * len(step)
+    x = origin.x if was_near else task.with_active(place.x, place.x[task.active] + step)
     place = place._replace(curvature=place.curvature._replace(known=np.bool_(first.way == ROUGH)))
-    there = task.moved(place, task.with_active(place.x, place.x[task.active] + step), final, place.evaluation)
+    there = task.moved(place, x, final, (origin if was_near else place).evaluation)
     return there if np.isfinite(there.point.value) else _first_place(task, place.x, None, [])
+
+
+def _rival(task: Task, x: Vector, resolution: Resolution) -> Place:
+    """Climb from another start. It may be higher only with some patient at a distant mode, so those are sought first."""
+    place = task.place(task.evaluate(x, resolution, None))
+    if not np.isfinite(place.point.value):
+        return place
+    if place.evaluation.local and (
+        better := coverage(task.problem, place.evaluation, task.objective.weights, False).better
+    ):
+        place = task.moved(place, x, *better)
+    return climb(task, place, _NEAR_RIVAL * task.size)
 
 
 def _approach(task: Task, place: Place, tolerance: float) -> Place:

@@ -110,14 +110,19 @@ def confounding(
     products = score_products(objective, scores)[np.ix_(keep, keep)]
     sizes = np.sqrt(np.diag(products))
     values, axes = np.linalg.eigh(products / np.outer(sizes, sizes))
-    level = values < _NO_SLOPE
     names = np.array([problem.system.names[index] for index in problem.density.active])[keep]
-    names = names[np.abs(axes[:, level]).sum(1) > 1e-3].tolist()
-    if hessians is None or not names:
-        return Confounding(names)
+
+    def along_directions(chosen: Mask) -> list[str]:
+        return names[np.abs(axes[:, chosen]).sum(1) > 1e-3].tolist()
+
+    # A fit ends only near the place where two parts coincide, so the slopes there are not quite zero.
+    level, ridge = values < _NO_SLOPE**0.5, Confounding(along_directions(values < _NO_SLOPE))
+    if hessians is None or not level.any():
+        return ridge
     typical, counted = objective.space.typical[keep, None], weights > 0
     ways = typical * np.linalg.qr(axes[:, level] / sizes[:, None] / typical)[0]
     along = (ways.T @ hessians[np.ix_(counted, keep, keep)] @ ways).reshape(counted.sum(), -1)
     slopes = scores[np.ix_(counted, keep)] / sizes @ axes[:, ~level]
     left = weights[counted] @ (along - slopes @ np.linalg.lstsq(slopes, along)[0])
-    return Confounding(names, bool(np.linalg.eigvalsh(-left.reshape(level.sum(), -1)).min() > _LEAST_CURVATURE))
+    is_curved = np.linalg.eigvalsh(-left.reshape(level.sum(), -1)).min() > _LEAST_CURVATURE
+    return Confounding(along_directions(level), True) if is_curved else ridge

@@ -14,6 +14,7 @@ from il7jax._marginal.kept.checking import with_more_nodes
 from il7jax._marginal.tolerances import ALLOWED_SD_ERROR, allowed_error, allowed_shift
 from il7jax._runtime.activity import doing
 
+_MOST_IN_ALL, _MOST_EACH = 2**17, 512  # kept nodes: in all, or on average if that is more
 _SURELY = 5  # times the stated error
 _BETTER_MODE = 0.1  # a rise in one patient's log-likelihood
 
@@ -81,7 +82,10 @@ def _finer_kept_nodes(
     now, weights = place.evaluation, task.objective.weights
     assert now.local is not None and accuracy.values is not None and accuracy.quadrature.scores is not None
     before = now.local.proposal_at(now.x)
-    if not excess > 1:
+    room = max(_MOST_IN_ALL, _MOST_EACH * len(before.points)) / sum(
+        group.z[..., 0].size for group in now.local.placement.groups
+    )
+    if not (excess > 1 and room > 2):
         return resolution and Finer(resolution, before)
     squares = now.of_members((patients_shifts(accuracy.quadrature.scores, weights, task.covariance(place)) ** 2).sum(1))
     learnt = accuracy.values.proposal
@@ -93,5 +97,5 @@ def _finer_kept_nodes(
     variances = (squares + squares.mean()) * (proposal.nodes == 0)
     return Finer(
         resolution or now.resolution,
-        with_more_points(proposal, variances, variances.sum() / (1.6 * min(excess, 2) ** 2)),
+        with_more_points(proposal, variances, variances.sum() / min(1.6 * excess**2, room)),
     )

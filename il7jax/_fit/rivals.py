@@ -37,6 +37,7 @@ def rival_starts(task: Task, first: Place, place: Place) -> list[Vector]:
     proposed = chain(
         _rates_exchanged(problem, x, free),
         _timings_past_a_sample(problem, x),
+        _timings_spread_widely(problem, first.x, x),
         _variance_moved_to_effects(problem, x, typical),
         _classes_split_afresh(problem, x, typical, chances),
         _error_without_its_additive_part(problem, x),
@@ -107,6 +108,16 @@ def _timings_past_a_sample(problem: Problem, x: Vector) -> Iterator[Vector]:
         earlier, later = others[others * _OTHER_GAP < values[name]], others[others > _OTHER_GAP * values[name]]
         for other in (*earlier[-1:], *later[:1]):
             yield system.working(values | {name: other})
+
+
+def _timings_spread_widely(problem: Problem, first: Vector, x: Vector) -> Iterator[Vector]:
+    """A patient's own lag may lie in a far gap between samples. It gets there by a wide sd, and the `first` errors."""
+    system, start = problem.system, x.copy()
+    sds = [system.index[system.population.sd_of(system.random_effects[effect])] for effect in problem.density.kinked]
+    errors = list(chain(*system.errors))
+    start[sds], start[errors] = _WIDER * np.maximum(x, first)[sds], first[errors]
+    if sds:
+        yield start
 
 
 def _variance_moved_to_effects(problem: Problem, x: Vector, typical: Vector) -> Iterator[Vector]:

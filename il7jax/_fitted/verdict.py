@@ -140,7 +140,9 @@ def fit_warnings(problem: Problem, solution: Solution) -> list[str]:
             "Profile them, or merge those parts of the model."
         )
     if remarks.sd_error > 2 * ALLOWED_SD_ERROR and solution.converged:
-        found.append(f"Other nodes would change some sds by up to {remarks.sd_error:.0%}. Profile those that matter.")
+        found.append(
+            f"Other nodes would change some sds by over {2 * ALLOWED_SD_ERROR:.0%}. Profile those that matter."
+        )
     if remarks.missed_shift > _NOTABLE_SHIFT:
         found.append(
             "The model has a jump whose movement its derivatives miss, so the estimates may lie "

@@ -30,6 +30,7 @@ from il7jax._marginal.kept import solving
 from il7jax._marginal.kept.members import Members
 from il7jax._marginal.kept.proposals import Group, Proposal, listed, regrouped
 from il7jax._marginal.packed import Vector
+from il7jax._runtime.devices import host
 
 Square = Float[np.ndarray, "members effects effects"]
 Affine = Float[np.ndarray, "members rows tau"]
@@ -181,12 +182,18 @@ class LocalModel:
         """
         if self.exact:
             return self
-        draws = max(
-            _FEWEST_EXACT, _EXACT_IN_ALL // len(self.members) * (not self.members.packed.spec.stepper.is_adaptive)
+        is_cheap = not self.members.packed.spec.stepper.is_adaptive
+        fewest, count = (
+            max(_FEWEST_EXACT, is_cheap * _EXACT_IN_ALL // len(self.members)),
+            self.placement.directions.shape[1],
         )
-        chances = np.concatenate([np.minimum(weights * draws, 1.0).ravel() for weights in self.here.weights])
-        if draws >= max(weights.shape[1] for weights in self.here.weights):
-            chances = np.ceil(chances)
+
+        def chances_of(weights: np.ndarray) -> np.ndarray:
+            """So many nodes cost about as much as first derivatives at all of them."""
+            draws = max(fewest, weights.shape[1] / (2 * count + 2))
+            return np.minimum(weights * draws, 1.0) if draws < weights.shape[1] else np.ceil(weights)
+
+        chances = np.concatenate([chances_of(weights).ravel() for weights in self.here.weights])
         taken = np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0.0) > 0
         nodes = solving.Nodes(*(part[taken] for part in _nodes(self.members, self.placement, self.x)))
         exact = solving.exact_curvature(self.members, self.x, self.level, nodes, self.placement.directions)
@@ -244,8 +251,10 @@ class LocalModel:
 
     def _sums(self, now: Moved, ways: Float[np.ndarray, "members active features"]) -> "_Sums":
         affine = np.concatenate([-now.z, self._reading @ (now.change - self._solved.change)], 1)
-        each, weights, effects = [], [], self.members.effects
-        for group, tau, terms in zip(self.placement.groups, self._taus, self.terms, strict=True):
+        effects = self.members.effects
+
+        def of_a_group(number: int) -> _Sums:
+            group, tau, terms = self.placement.groups[number], self._taus[number], self.terms[number]
             (count, nodes, width), size = tau.shape, terms.slopes.shape[-1]
             slopes = tau @ affine[group.members].mT
             delta = slopes[..., effects:].copy()
@@ -253,18 +262,17 @@ class LocalModel:
             logs = terms.value + np.einsum("mni,mni->mn", terms.slopes + slopes[..., effects:], delta) / 2
             weight, total = normalised(logs + group.log_weights + log_standard_normal(slopes[..., :effects].T).T)
             weighted = weight[..., None] * tau
-            products = np.einsum("mna,mnb->mnab", weighted, tau).reshape(count, nodes, -1)
-            bend = (terms.curvature.reshape(count, nodes, -1).mT @ products).reshape(count, size, size, width, width)
-            scores = np.einsum("mna,mnb->mnab", slopes, tau).reshape(count, nodes, -1) @ ways[group.members].mT
+            bend = terms.curvature.reshape(count, nodes, -1).mT @ _products(weighted, tau)
+            bend = bend.reshape(count, size, size, width, width).swapaxes(2, 3).reshape(count, size * width, -1)
+            scores = _products(slopes, tau) @ ways[group.members].mT
             scores -= weight[:, None] @ scores
-            lost = np.isinf(terms.value) @ group.masses
-            bend = bend.swapaxes(2, 3).reshape(count, size * width, size * width)
-            each.append(
-                (total, lost, slopes.mT @ weighted, tau.mT @ weighted, bend, (weight[..., None] * scores).mT @ scores)
-            )
-            weights.append(weight)
+            lost, spread = np.isinf(terms.value) @ group.masses, (weight[..., None] * scores).mT @ scores
+            return _Sums(total, lost, slopes.mT @ weighted, tau.mT @ weighted, bend, spread, [weight])
+
+        quietly = np.errstate(all="ignore")(of_a_group)
+        *sums, weights = zip(*host().map(quietly, range(len(self.terms))), strict=True)
         order = np.argsort(np.concatenate([group.members for group in self.placement.groups]))
-        return _Sums(*(np.concatenate(parts)[order] for parts in zip(*each, strict=True)), weights)  # type: ignore[call-arg, arg-type]
+        return _Sums._make([*(np.concatenate(parts)[order] for parts in sums), sum(weights, [])])
 
     def drift(self, x: Vector) -> Float[np.ndarray, "members effects parameters"]:
         """How the centre of each member's nodes moves with the parameters. In a mixture it is left at 0."""
@@ -337,6 +345,10 @@ def _nodes(members: Members, placement: Placement, x: Vector) -> solving.Nodes:
     z = moved(members, placement, x).z
     pairs = zip(placement.groups, _taus(placement), strict=True)
     return listed(members, x, [group._replace(z=tau @ z[group.members].mT) for group, tau in pairs])
+
+
+def _products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.einsum("mna,mnb->mnab", first, second).reshape(*first.shape[:2], -1)
 
 
 def _flat(matrices: np.ndarray) -> np.ndarray:

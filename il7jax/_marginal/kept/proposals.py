@@ -19,6 +19,7 @@ from il7jax._marginal.packed import Vector
 
 PARTS = 8
 """The number of parts in a mixture. They weigh the same, and some may coincide."""
+_IN_A_GROUP = 8192  # nodes, whose arrays fit the processor's cache
 
 
 class Proposal(NamedTuple):
@@ -78,7 +79,9 @@ def draw(
             top = everywhere.max(1)
             total = top + np.log(np.exp(everywhere - top[:, None]).sum(1))
             log_weights += log_proposal((t**2).sum(1), members.effects) - log_volumes - total.reshape(log_weights.shape)
-        groups.append(Group(own, z, log_weights.reshape(len(own), -1), np.tile(masses / parts, parts), parts))
+        pieces = min(-(-log_weights.size // _IN_A_GROUP), len(own))
+        split = (np.array_split(part, pieces) for part in (own, z, log_weights.reshape(len(own), -1)))
+        groups += [Group(*piece, np.tile(masses / parts, parts), parts) for piece in zip(*split, strict=True)]  # type: ignore[call-arg]
     return groups
 
 
