@@ -7,6 +7,9 @@ Each value's log-density ℓ depends on a few arguments a: its prediction and it
 Wₐ is the curvature of ℓ in that power of a in which ℓ is nearest to a parabola (see `Observation.powers`). For the
 prediction of a normal error or of a count, it is the Fisher information. So the curvature needs only first derivatives
 of the solve, and is never negative.
+
+From a far start, a proportional error can give one value an ℓ of -10²⁴, which hides all the others and falls only by a
+factor of e in a Newton step. So a search may *temper* each ℓ that is under -c, to -c (1 + log(-ℓ / c)).
 """
 
 from functools import partial
@@ -26,10 +29,12 @@ DIRECTIONS = "directions"
 """The name of the `vmap` axis over the directions in which `row_sums` is differentiated."""
 
 
-def row_sums(density: JointDensity, directions: int, individual: Scalars, patient: Patient) -> tuple[Any, dict, list]:
+def row_sums(
+    density: JointDensity, directions: int, worst: Any, individual: Scalars, patient: Patient
+) -> tuple[Any, dict, list]:
     """Solve for one patient. Differentiate the result in forward mode, and pass both parts to `assembled`.
 
-    No derivative in an error parameter passes through the solver.
+    `worst` is the c of tempering, or infinite. No derivative in an error parameter passes through the solver.
     """
     system = density.system
     pairs = [(first, second) for errors in system.errors for first in errors for second in (-1, *errors)]
@@ -50,7 +55,9 @@ def row_sums(density: JointDensity, directions: int, individual: Scalars, patien
             by_error = lax.stop_gradient(
                 [jax.jvp(arguments, no_shifts, _unit(no_shifts, j))[1] for j in range(len(errors))]
             )
-            value, slopes, weights = _parabola(system.observations[output], sample, lax.stop_gradient(found))
+            value, slopes, weights = _tempered(
+                worst, *_parabola(system.observations[output], sample, lax.stop_gradient(found))
+            )
             total += value
             for a, slope, weight, *moves in zip(found, slopes, weights, *by_error, strict=True):
                 a = jnp.where((slope != 0) | (weight != 0), a, 0.0)
@@ -99,6 +106,14 @@ def _parabola(observation: Any, sample: Any, arguments: Scalars) -> tuple[Any, S
         bend = change(_unit(arguments, place))[1][place]
         weights.append(jnp.abs(bend if power == 1 else bend + (1 - power) * jnp.where(a == 0, 0.0, slopes[place] / a)))
     return value, slopes, weights
+
+
+def _tempered(worst: Any, value: Any, slopes: Scalars, weights: list) -> tuple[Any, list, list]:
+    """The details' weights are cut further, so that a step in the log of an sd covers most of the way."""
+    excess = jnp.maximum(-value / worst, 1.0)
+    way = 1 + jnp.log(excess)
+    weights = [weight / excess / (way if place else 1.0) for place, weight in enumerate(weights)]
+    return value / excess * way, [slope / excess for slope in slopes], weights
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from il7jax._fit.objective import Objective, point_of
 from il7jax._fit.problem import Problem
-from il7jax._marginal.evaluate import Evaluation, Resolution, Start, evaluate
+from il7jax._marginal.evaluate import COMPILED, Evaluation, Resolution, Start, evaluate
 from il7jax._marginal.packed import Vector
 from il7jax._marginal.tolerances import cohort_size
 from il7jax._optimize import bounds
@@ -116,6 +116,8 @@ class Task:
         self, x: Vector, resolution: Resolution, start: Start, order: int = 1, hold: bool = False
     ) -> Evaluation:
         """The likelihood, with the modes found only as well as a step needs them."""
+        if resolution.way != COMPILED and not hold:
+            self.problem.packed.hand_over_if_stiff(x)
         modes = resolution.estimator.rough_modes
         return evaluate(self.problem.packed, x, resolution, order, start, hold=hold, mode_tolerance=modes)
 

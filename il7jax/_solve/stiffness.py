@@ -12,7 +12,7 @@ from il7jax._solve.walk import Patient, last_state
 
 _LOOSE, _TIGHT = 1e-2, 1e-6
 # With more explicit steps than this for each row, the stiff solver is faster, though each of its steps costs far more.
-_STEPS_IN_A_ROW = 15.0
+_STEPS_IN_A_ROW = 25.0
 _SPREAD = 1.5  # how far from 0 the trial random effects lie, in sds
 
 

@@ -137,7 +137,7 @@ def spanning(proposal: Proposal, modes: Modes, which: Bool[np.ndarray, " members
     picks[:, -1] = np.where(modes.shares > 0, modes.shares, np.inf).argmin(1)
     picks = np.arange(len(picks))[:, None], picks
     centres = np.where(which[:, None, None], modes.centres[picks], proposal.centres)
-    roots = np.where(which[:, None, None, None], np.linalg.cholesky(modes.covariances[picks]), proposal.roots)
+    roots = np.where(which[:, None, None, None], modes.roots[picks], proposal.roots)
     return _with(proposal, centres, roots, np.where(which, np.ptp(picks[1], axis=1) > 0, proposal.mixed))
 
 

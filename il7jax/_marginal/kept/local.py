@@ -34,6 +34,7 @@ from il7jax._runtime.devices import host
 
 Square = Float[np.ndarray, "members effects effects"]
 Affine = Float[np.ndarray, "members rows tau"]
+_MOST_INFORMATION = 1e10
 _NEGLIGIBLE = 1e-8  # a posterior weight
 _FEWEST_EXACT, _EXACT_IN_ALL = 24, 4096  # nodes with second derivatives: for a member, and for a cohort of cheap solves
 
@@ -71,7 +72,9 @@ def place(
 ) -> Placement:
     """Place nodes whose weak directions are the last `weak` columns of the orthogonal `axes`."""
     factor, effects, count = members.factor(x), members.effects, len(members.solved)
-    information = information.copy()
+    # Far from a mode the information may be so large that the prior's would be rounded off. Any less is as valid.
+    size = np.trace(factor.mT @ information[:, :effects, :effects] @ factor, 0, 1, 2)
+    information = information / np.maximum(size / _MOST_INFORMATION, 1.0)[:, None, None]
     # Autodiff cannot see the curvature of a kink that a node moves across, so a time does not follow the others.
     for effect in members.packed.density.kinked:
         own = information[:, effect, effect].copy()
@@ -325,8 +328,8 @@ class _Sums(NamedTuple):
 
 def solve(members: Members, placement: Placement, x: Vector, level: int) -> LocalModel:
     """Move the placement's nodes to `x`, and solve the equations there."""
-    moved_z = moved(members, placement, x).z
-    found = solving.terms(members, x, level, _nodes(members, placement, x), placement.directions)
+    moved_z, is_rough = moved(members, placement, x).z, not placement.proposal.points.any()
+    found = solving.terms(members, x, level, _nodes(members, placement, x), placement.directions, is_rough)
     terms = [solving.Terms(*own) for own in zip(*(regrouped(placement.groups, part) for part in found), strict=True)]
     for group, own, tau in zip(placement.groups, terms, _taus(placement), strict=True):
         # The slopes at a node far out are steep, and would promise it a weight that it will never have.

@@ -10,7 +10,7 @@ from il7jax._density.joint import log_standard_normal
 from il7jax._estimators.modes import shortened
 from il7jax._marginal.kept import solving
 from il7jax._marginal.kept.members import Members
-from il7jax._marginal.kept.several_modes import Modes, distinct_modes
+from il7jax._marginal.kept.several_modes import Modes, distinct_modes, root_of_inverse
 from il7jax._marginal.packed import Vector
 
 Effects = Float[np.ndarray, "members starts effects"]
@@ -39,20 +39,21 @@ class Searches(NamedTuple):
 
     @property
     def roots(self) -> Float[np.ndarray, "members starts effects effects"]:
-        """A root of each inverse precision."""
-        return np.linalg.inv(np.linalg.cholesky(self.precision)).mT
+        return root_of_inverse(self.precision)
 
     def modes(self) -> Modes:
         return distinct_modes(self.z, self.precision, self.log_joint, self.decrement < NEAR)
 
 
-def linearised(members: Members, x: Vector, level: int, z: Effects, wanted: Wanted = True) -> Searches:
+def linearised(
+    members: Members, x: Vector, level: int, z: Effects, wanted: Wanted = True, tempered: bool = True
+) -> Searches:
     """The Gauss-Newton step from each `wanted` point. Without a solution, it leads halfway to the typical patient."""
     factor, effects, count = members.factor(x)[:, None], members.effects, len(members.solved)
     wanted = np.broadcast_to(wanted, z.shape[:2])
     added = np.pad((z @ factor[:, 0].mT)[wanted], ((0, 0), (0, count - effects)))
     every_way = np.broadcast_to(np.eye(count), (len(members), count, count))
-    found = solving.terms(members, x, level, solving.Nodes(np.nonzero(wanted)[0], added), every_way)
+    found = solving.terms(members, x, level, solving.Nodes(np.nonzero(wanted)[0], added), every_way, tempered)
     value, slope = np.full(wanted.shape, -np.inf), np.zeros(z.shape)
     information = np.zeros((*wanted.shape, count, count))
     value[wanted], slope[wanted] = found.value, found.slopes[:, :effects]
@@ -68,16 +69,21 @@ def linearised(members: Members, x: Vector, level: int, z: Effects, wanted: Want
 
 
 def search(members: Members, x: Vector, level: int, z: Effects, wanted: Wanted = True, near: float = NEAR) -> Searches:
-    """Climb from each `wanted` start, down to the decrement `near`. A step that does not rise is tried shorter."""
-    searches, share = linearised(members, x, level, z, wanted), np.ones(z.shape[:2])
+    """Climb from each `wanted` start, down to the decrement `near`. A step that does not rise is tried shorter.
+
+    A search that is to end nearer than `NEAR` follows the true density, and others the tempered one.
+    """
+    searches, share = linearised(members, x, level, z, wanted, near == NEAR), np.ones(z.shape[:2])
     for _ in range(_MOST_STEPS):
-        going = wanted & (searches.decrement * share > near) & searches.step.any(-1)
+        going = wanted & (searches.decrement * share.clip(max=1) > near) & searches.step.any(-1)
         if not going.any():
             break
-        trial = linearised(members, x, level, searches.z + share[..., None] * searches.step, going)
+        trial = linearised(members, x, level, searches.z + share[..., None] * searches.step, going, near == NEAR)
         better = going & ((trial.log_joint > searches.log_joint) | np.isinf(searches.log_joint))
+        # Where the density falls like exp(exp(z)), the slope keeps its sign and Newton's steps are far too short.
+        is_too_short = ((trial.step * searches.step).sum(-1) > (searches.step**2).sum(-1) / 2) & (trial.decrement > 1)
+        share = np.where(better, np.minimum(2 * share, 1 + 3 * is_too_short), share / 4)
         searches = Searches(*(np.where(better.T, new.T, old.T).T for new, old in zip(trial, searches, strict=True)))
-        share = np.where(better, np.minimum(2 * share, 1.0), share / 4)
     return searches
 
 

@@ -73,7 +73,7 @@ def as_proposed(
     effects, count, groups = members.effects, len(members.solved), draw(members, proposal, seed)
     found, axes = weak_directions(members, proposal)
     information, moves = np.zeros((len(members), count, count)), weak is not None
-    weak = max(found * may_grow, weak) if weak is not None else 0
+    weak = max(found * may_grow, weak) if weak is not None else effects
     if moves and (count > effects or weak):
         information = _mean_information(members, x, level, proposal)
     placement = place(members, x, proposal, groups, information, axes, weak)

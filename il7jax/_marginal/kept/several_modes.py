@@ -19,7 +19,7 @@ class Modes(NamedTuple):
     """
 
     centres: Float[np.ndarray, "patients starts effects"]
-    covariances: Float[np.ndarray, "patients starts effects effects"]
+    roots: Float[np.ndarray, "patients starts effects effects"]
     shares: Float[np.ndarray, "patients starts"]
     log_peaks: Float[np.ndarray, "patients starts"]
 
@@ -39,9 +39,7 @@ class Modes(NamedTuple):
     def highest(self) -> GaussianApproximation:
         """The normal approximation at the mode that has the largest share."""
         best = np.arange(len(self.shares)), self.shares.argmax(1)
-        return GaussianApproximation(
-            self.centres[best], np.linalg.cholesky(self.covariances[best]), self.log_peaks[best]
-        )
+        return GaussianApproximation(self.centres[best], self.roots[best], self.log_peaks[best])
 
 
 def distinct_modes(
@@ -60,4 +58,9 @@ def distinct_modes(
         counts[:, start] &= ~(near & counts[:, :start]).any(1)
     log_masses = log_peaks - np.linalg.slogdet(precisions)[1] / 2  # Laplace's approximation
     shares, _ = normalised(np.where(counts, np.maximum(log_masses, -1e299), -np.inf))
-    return Modes(centres, np.linalg.inv(precisions), shares, log_peaks)
+    return Modes(centres, root_of_inverse(precisions), shares, log_peaks)
+
+
+def root_of_inverse(precision: Float[np.ndarray, "... effects effects"]) -> Float[np.ndarray, "... effects effects"]:
+    """The covariance's Cholesky factor. Forming the covariance first would lose its narrowest direction to rounding."""
+    return np.tril(np.linalg.inv(np.linalg.cholesky(precision[..., ::-1, ::-1])).mT[..., ::-1, ::-1])

@@ -25,6 +25,7 @@ from il7jax._solve.walk import LANES, Patient
 _NODES, _PATIENTS = 2048, 64  # the most in one call of a kernel
 _LANES = 32  # the nodes that a CPU solves side by side; half as many have derivatives
 _FEWEST_ROWS = 32
+_WORST = 100.0  # a value that is 14 sds off
 _OVERFLOW = 1e150
 
 
@@ -48,7 +49,7 @@ class Terms(NamedTuple):
 
 @dataclass(frozen=True)
 class Job:
-    """What a kernel computes. `function(job, individuals, directions, patients)` has the lanes on its last axis."""
+    """What a kernel computes. `function(job, individuals, patients, directions, worst)` has the lanes on its last axis."""
 
     function: Any
     density: JointDensity
@@ -62,11 +63,21 @@ def values(members: Members, x: Vector, level: int, nodes: Nodes) -> Float[np.nd
 
 
 def terms(
-    members: Members, x: Vector, level: int, nodes: Nodes, directions: Float[np.ndarray, "members count solved"]
+    members: Members,
+    x: Vector,
+    level: int,
+    nodes: Nodes,
+    directions: Float[np.ndarray, "members count solved"],
+    tempered: bool = False,
 ) -> Terms:
-    """The terms with the Gauss-Newton curvature. Without directions, the curvature is exact."""
+    """The terms with the Gauss-Newton curvature. Without directions, the curvature is exact.
+
+    Values that are far off can be `tempered` (see `gauss_newton`), which serves a search and nothing that is reported.
+    """
     if directions.shape[1]:
-        return _finite(Terms(*_run(members, _gauss_newton, x, level, nodes, directions)))
+        return _finite(
+            Terms(*_run(members, _gauss_newton, x, level, nodes, directions, _WORST if tempered else np.inf))
+        )
     return _finite(_of_errors(members, _run(members, _with_errors, x, level, nodes, directions)))
 
 
@@ -113,24 +124,24 @@ def _of_errors(members: Members, sums: Float[np.ndarray, "nodes derivatives"]) -
     return found
 
 
-def _with_errors(job: Job, individuals: Scalars, _: Any, patients: Patient) -> Any:
+def _with_errors(job: Job, individuals: Scalars, patients: Patient, *_: Any) -> Any:
     def of_one(individual: Scalars, patient: Patient) -> Scalars:
         return error_terms(job.density, 2, individual, patient)
 
     return jnp.stack(jax.vmap(of_one, (0, LANES))(individuals, patients))
 
 
-def _along_a_line(job: Job, individuals: Scalars, directions: Any, patients: Patient) -> tuple:
+def _along_a_line(job: Job, individuals: Scalars, patients: Patient, directions: Any, _: Any) -> tuple:
     def at(step: Any) -> Any:
-        return _with_errors(job, taylor.shifted(individuals, job.solved, step * directions[0]), None, patients)
+        return _with_errors(job, taylor.shifted(individuals, job.solved, step * directions[0]), patients)
 
     (value, slope), (_, bend) = jax.jvp(lambda step: jax.jvp(at, (step,), (1.0,)), (0.0,), (1.0,))
     return value, slope, bend
 
 
-def _gauss_newton(job: Job, individuals: Scalars, directions: Any, patients: Patient) -> tuple:
+def _gauss_newton(job: Job, individuals: Scalars, patients: Patient, directions: Any, worst: Any) -> tuple:
     def of_one(individual: Scalars, patient: Patient) -> tuple:
-        return gauss_newton.row_sums(job.density, job.directions, individual, patient)
+        return gauss_newton.row_sums(job.density, job.directions, worst, individual, patient)
 
     def at(step: Any) -> tuple:
         return jax.vmap(of_one, (0, LANES))(taylor.shifted(individuals, job.solved, step), patients)
@@ -140,7 +151,7 @@ def _gauss_newton(job: Job, individuals: Scalars, directions: Any, patients: Pat
     return gauss_newton.assembled([index for own in job.density.system.errors for index in own], *along(directions))
 
 
-def over_nodes(job: Job, table: tuple, listed: tuple, count: Any, tolerance: Any) -> Any:
+def over_nodes(job: Job, table: tuple, listed: tuple, count: Any, tolerance: Any, worst: Any) -> Any:
     """The job's results for the first `count` nodes, with the nodes on the first axis."""
     rows, lengths, starts, directions = table
 
@@ -148,7 +159,7 @@ def over_nodes(job: Job, table: tuple, listed: tuple, count: Any, tolerance: Any
         own, added = (lax.dynamic_slice_in_dim(part, first, job.lanes) for part in listed)
         patients = Patient(jnp.moveaxis(rows[own], 0, -1), lengths[own].max(), tolerance)
         individuals = taylor.shifted(tuple(starts[own].T), job.solved, added.T)
-        found = job.function(job, individuals, jnp.moveaxis(directions[own], 0, -1), patients)
+        found = job.function(job, individuals, patients, jnp.moveaxis(directions[own], 0, -1), worst)
         return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), found)
 
     of_some = jax.jit(of_some)
@@ -168,7 +179,9 @@ def kernel_for(members: Members, function: Any, directions: int) -> Kernel:
     return plain_kernel(over_nodes, Job(function, density, tuple(members.solved), directions, lanes), packed.devices)
 
 
-def _run(members: Members, function: Any, x: Vector, level: int, nodes: Nodes, directions: np.ndarray) -> Any:
+def _run(
+    members: Members, function: Any, x: Vector, level: int, nodes: Nodes, directions: np.ndarray, worst: float = np.inf
+) -> Any:
     """Share the nodes out among calls of the kernel, and join the results. A member's nodes should be neighbours."""
     packed, compiled = members.packed, kernel_for(members, function, directions.shape[1])
     (rows, lengths), starts = packed.by_patient(x, level), members.values(x)
@@ -186,7 +199,7 @@ def _run(members: Members, function: Any, x: Vector, level: int, nodes: Nodes, d
             size *= 4
         table = rows[patients, :, :size], lengths[patients], starts[own], directions[own]
         listed = places[padded], nodes.added[span][padded]
-        found = compiled(table, listed, np.int64(len(places)), solver_tolerance(level))
+        found = compiled(table, listed, np.int64(len(places)), solver_tolerance(level), np.float64(worst))
         return jax.tree.map(lambda a: np.asarray(a)[: len(places)], found)
 
     parts = packed.devices.map(call, list(map(slice, cuts, cuts[1:])))
