@@ -1,13 +1,14 @@
 """Default fits of models that nobody has tuned to: python benchmarks/zoo.py [FIRST_SEED [COUNT]]
 
-The models come from tests/zoo.py. Each default fit is judged against a long search, which also starts from the truth and
-from points around it, and against a dense sample at its estimates. Every failure counts, an error too.
+The models come from tests/zoo.py. Each default fit is judged against a long search, which also starts from the truth
+and from points around it, and against a dense sample at its estimates. Every failure counts, an error too.
 """
 
 import argparse
 import runpy
 import time
 import warnings
+from typing import Any
 
 from ladder import dense_loglik
 from measure import ROOT
@@ -17,7 +18,7 @@ import il7jax
 STARTS, NEAR_THE_BEST, LEAST_ERROR = 3, 0.25, 0.05
 
 
-def judged(animal) -> tuple[bool, bool, str]:
+def judged(animal: Any) -> tuple[bool, bool, str]:
     """Whether the fit reached the maximum, whether its stated error holds, and the figures."""
     began, fit = time.perf_counter(), il7jax.fit(animal.table, animal.model)
     took, searched = (

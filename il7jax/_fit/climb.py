@@ -108,6 +108,10 @@ class Task:
     def size(self) -> float:
         return cohort_size(float(self.objective.weights.sum()))
 
+    @property
+    def has_steps_left(self) -> bool:
+        return len(self.log.path) < self.most_steps
+
     def limited(self, steps: int) -> "Task":
         """The same task, with at most so many more steps."""
         return replace(self, most_steps=min(len(self.log.path) + steps, self.most_steps))

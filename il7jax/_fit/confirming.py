@@ -24,18 +24,17 @@ def climb(task: Task, place: Place, tolerance: float, confirm: bool = False) -> 
     """Climb until the RDM is under `tolerance`, by the exact Hessian if `confirm`."""
     if not task.active:
         return place._replace(rdm=0.0, reason="converged")
-    has_local_model = place.evaluation.local and task.problem.settings.optimizer == "auto"
-    return (climb_locally if has_local_model else step_by_step)(task, place, tolerance, confirm)
+    if not (place.evaluation.local and task.problem.settings.optimizer == "auto"):
+        return step_by_step(task, place, tolerance, confirm)
+    place = climb_locally(task, place, tolerance, confirm)
+    is_as_good_as_there = place.reason == "stalled" and is_within_its_error(task, place)
+    return place._replace(reason="converged") if is_as_good_as_there else place
 
 
 def confirmed(task: Task, place: Place, tolerance: float) -> Place:
     """Take the last steps by the exact Hessian, unless there are no steps left or that has been done."""
-    if place.reason == "iteration_limit" or (
-        place.reason == "converged"
-        and place.curvature.exact
-        and place.rdm < tolerance
-        and not _hessian_is_too_far(task, place)
-    ):
+    is_confirmed = place.reason == "converged" and place.curvature.exact and place.rdm < tolerance
+    if place.reason == "iteration_limit" or (is_confirmed and not _hessian_is_too_far(task, place)):
         return place
     last_steps = _with_kept_nodes if place.evaluation.local else _with_compiled_nodes
     with doing("confirming the maximum with its Hessian"):
@@ -64,8 +63,9 @@ def _with_kept_nodes(task: Task, place: Place, tolerance: float) -> Place:
     sizes, both = task.sizes(place)[moving], np.ix_(moving, moving)
     values = np.linalg.eigvalsh(np.nan_to_num(matrix[both]) * sizes * sizes[:, None])
     matrix[both] = absolute(matrix[both], sizes, FLAT)
-    reason = "not_a_maximum" if place.reason == "converged" and values.min(initial=0.0) < -1 else place.reason
-    reason = "converged" if reason == "stalled" and is_within_its_error(task, place) else reason
+    # Where steps were tried and lost in the noise, a negative curvature is noise too. Without a slope it is a saddle.
+    is_saddle = place.reason == "converged" and place.rdm < tolerance and values.min(initial=0.0) < -1
+    reason = "not_a_maximum" if is_saddle else place.reason
     return place._replace(reason=reason, curvature=place.curvature._replace(matrix=matrix))
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from il7jax._estimators.held import SETTLED
 from il7jax._estimators.records import GaussianApproximation
 from il7jax._fit.problem import Problem
-from il7jax._marginal.evaluate import KEPT, ROUGH, Evaluation, Resolution, Start, evaluate
+from il7jax._marginal.evaluate import KEPT, Evaluation, Resolution, Start, evaluate
 from il7jax._marginal.kept import placing
 from il7jax._marginal.kept.adapting import spanning
 from il7jax._marginal.kept.members import members_of
@@ -55,10 +55,7 @@ def coverage(problem: Problem, found: Evaluation, weights: PerPatient, may_keep:
     nothing = Coverage(np.zeros(len(weights)))
     if not (problem.system.random_effects and np.isfinite(found.logliks).any()):
         return nothing
-    effects, shares = len(problem.system.random_effects), found.of_members(weights)
-    nodes = GaussianApproximation(
-        *(a.reshape(len(shares), *[effects] * axes) for a, axes in zip(found.posterior, (1, 2, 0), strict=True))
-    )
+    shares, nodes = found.of_members(weights), found.bells
     if (modes := _modes(problem, found, nodes)) is None:
         return nothing
     proposal = found.local.proposal_at(found.x) if found.local else None
@@ -73,12 +70,7 @@ def coverage(problem: Problem, found: Evaluation, weights: PerPatient, may_keep:
     moved = _chosen(gains > 0, modes.highest(), nodes)
     moved = jax.tree.map(lambda new, old: new.reshape(old.shape), moved, found.posterior)
     left = -np.log(modes.shares.max(1)) * (gains > 0)
-    if (
-        may_keep
-        and not problem.keeps_nodes
-        and found.resolution.way != ROUGH
-        and shares @ left > allowed_error(weights.sum())
-    ):
+    if may_keep and not problem.keeps_nodes and shares @ left > allowed_error(weights.sum()):
         return Coverage(missed, (found.resolution._replace(way=KEPT), moved))
     rises = evaluate(problem.packed, found.x, found.resolution, 0, moved).logliks > found.logliks + SETTLED
     rises &= missed > 0

@@ -72,14 +72,17 @@ def _rounds(task: Task, place: Place, correction: Square, tolerance: float, is_e
     near = max(tolerance, (allowed_shift(task.objective.weights.sum(), is_sampled) / 2) ** 2)
     setbacks = 0
     while True:
+        if _wear(task, place.evaluation) > 2 * _WORN:
+            place = task.moved(place, place.x, place.evaluation.resolution, place.evaluation)
         found = _round(task, place, correction, tolerance if is_exact else near / 3)
         curvature = Curvature(place.point.hessian + correction, place.x[task.active], np.True_, np.bool_(is_exact))
-        place = place._replace(rdm=2 * max(found.gain, 0.0) / max(task.moving(place).sum(), 1), curvature=curvature)
+        rdm = 2 * found.gain / max(task.moving(place).sum(), 1) if found.length else found.rdm
+        place = place._replace(rdm=rdm, curvature=curvature)
         if place.rdm < near and found.length < min(_SHORT, place.trust.radius / 2):
             return place._replace(evaluation=found.end, point=task.point(found.end), rdm=found.rdm, reason="converged")
-        if not place.rdm >= near or setbacks >= _MOST_SETBACKS - is_rough:
+        if not (place.rdm >= near and found.length) or setbacks >= _MOST_SETBACKS - is_rough:
             return place._replace(reason="stalled")
-        if len(task.log.path) >= task.most_steps:
+        if not task.has_steps_left:
             return place._replace(reason="iteration_limit")
         x = task.with_active(found.end.x, _pinned(task.objective.space, found.end.x[task.active]))
         jumps = (np.abs(x - found.end.x)[task.active] > bounds.ALL_BUT * task.objective.space.typical).any()
@@ -140,9 +143,15 @@ def _round(task: Task, anchor: Place, correction: Square, tolerance: float) -> R
 
     place = at(anchor.evaluation)
     for _ in range(_STEPS_IN_A_ROUND):
-        step, gain = box_step(space, place.x[task.active], place.point, box - place.x[task.active], sizes, FLAT)
-        rdm = 2 * gain / max(space.free.sum(), 1)
-        if not rdm > tolerance or _wear(task, place.evaluation) > _TRUSTED or not (further := after(place, step)):
+        x, further = place.x[task.active], None
+        # If no step leaves a bound with a gain, the other parameters go on without those that are on one.
+        for free in (space.free, space.free & ~bounds.pinned(space, x)):
+            step, gain = box_step(space._replace(free=free), x, place.point, box - x, sizes, FLAT)
+            rdm = 2 * gain / max(space.free.sum(), 1)
+            may_step = rdm > tolerance and _wear(task, place.evaluation) < _TRUSTED
+            if not may_step or (further := after(place, step)) or not bounds.pinned(space, x).any():
+                break
+        if further is None:
             break
         place = further
     move = place.x[task.active] - origin

@@ -15,20 +15,18 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from il7jax._estimators.records import GOOD_MODES
 from il7jax._fit.climb import Log, Place, Progress, Task
 from il7jax._fit.confirming import climb, confirmed, missed_shift
 from il7jax._fit.coverage import coverage
-from il7jax._fit.estimates import last_step, natural_values, statuses
+from il7jax._fit.estimates import natural_values, statuses
+from il7jax._fit.exploring import STRETCH, first_place, from_afar, with_the_right_solver
 from il7jax._fit.flat import Flatness, examine_flat
 from il7jax._fit.nap import approximate, confounding, without_a_ridge
 from il7jax._fit.objective import weighted
-from il7jax._fit.plan import LEAVE_FIRST, plan_for
 from il7jax._fit.problem import Problem
 from il7jax._fit.refining import Check, finer_nodes, self_check
-from il7jax._fit.rivals import rival_starts
 from il7jax._fit.solution import Interrupted, Remarks, Solution, WarmStart
-from il7jax._marginal.evaluate import COMPILED, KEPT, ROUGH, Resolution, compile_ahead, evaluate
+from il7jax._marginal.evaluate import Resolution
 from il7jax._marginal.packed import Vector
 from il7jax._marginal.tolerances import MOST_REFINEMENTS
 from il7jax._optimize.search import REUSE
@@ -36,9 +34,6 @@ from il7jax._runtime.activity import doing
 from il7jax._runtime.blas import one_blas_thread
 
 _MOST_MOVES = 6  # to better nodes or to a higher point
-_STRETCH = 25  # steps; a climb that needs more may be hindered by modes that its nodes miss, or by stiffness
-_NEAR_RIVAL, _HIGHER_RIVAL = 0.01, 0.05  # the RDM at which a rival's climb ends, and the rise in L that counts
-_CURE = "Give other values with --start or --fix."
 
 
 @one_blas_thread()
@@ -65,7 +60,7 @@ def maximize(
         confirm: take the exact Hessian, which gives the NAP and LCVa. Without it the RDM is approximate.
         check: evaluate again more finely, and refine if the difference is too large.
         hessians_at: a resolution that is good enough for the Hessians, however far the rest is refined.
-        matters_above: a penalized L. A maximum that is surely lower does not give up interpolation to be refined.
+        matters_above: a penalized L. A maximum that is surely lower stays with compiled and interpolated nodes.
 
     Raises:
         InputError: if the start has no likelihood.
@@ -82,9 +77,9 @@ def maximize(
     task = Task(problem, problem.objective(free, weights), Log(progress), problem.settings.max_iterations, hessians_at)
     orders = [order for order, needed in ((0, check), (1, True), (2, confirm)) if needed]
     with doing("on the first evaluation of the likelihood"):
-        place = task.log.latest = _first_place(task, problem.system.working(values), warm_start, orders)
+        place = task.log.latest = first_place(task, problem.system.working(values), warm_start, orders)
     try:
-        place = place if warm_start else _from_afar(task, place, explores=confirm and check)
+        place = place if warm_start else from_afar(task, place, tries_rivals=confirm and check)
         task, place, checked, remarks = _loop(task, place, tolerance, confirm, check, remarks, matters_above)
         if confirm:
             tangle = confounding(problem, task.objective, task.moving(place), place.evaluation.scores, place.hessians)
@@ -105,18 +100,18 @@ def _loop(
     checked, missed, searched_at = None, np.zeros(len(weights)), place.x if place.evaluation.local else None
     while True:
         with doing("climbing towards the maximum"):
-            place = climb(task.limited(_STRETCH) if confirm else task, place, near)
-        now, may_move = place.evaluation, moves < _MOST_MOVES and len(task.log.path) < task.most_steps
+            place = climb(task.limited(STRETCH) if confirm else task, place, near)
+        now, may_move = place.evaluation, moves < _MOST_MOVES and task.has_steps_left
         # Kept nodes were searched when they were first placed, and so need it only after a long way.
         if confirm and not refinements and (searched_at is None or _is_far(task, place, searched_at)):
             searched_at = now.x
             with doing("looking for likelier random effects"):
-                missed, better = coverage(task.problem, now, weights, may_keep=True)
+                missed, better = coverage(task.problem, now, weights, may_keep=place.point.value > matters_above)
             if better and may_move:
                 place, moves = task.moved(place, now.x, *better), moves + 1
                 continue
-        if place.reason == "iteration_limit" and len(task.log.path) < task.most_steps:
-            place = _with_the_right_solver(task, place)
+        if place.reason == "iteration_limit" and task.has_steps_left:
+            place = with_the_right_solver(task, place)
             continue
         if confirm and not refinements:
             with doing("looking for parameters that the likelihood is flat in"):
@@ -149,86 +144,6 @@ def _loop(
 def _is_far(task: Task, place: Place, x: Vector) -> bool:
     """Whether the patients' modes may differ from those at `x`. Compiled nodes may lose a mode at any step."""
     return not place.evaluation.local or bool((np.abs(place.x - x)[task.active] > task.sizes(place) / 3).any())
-
-
-def _first_place(task: Task, x: Vector, warm_start: WarmStart | None, orders: list[int]) -> Place:
-    """The start, at the first resolution that gives every patient a likelihood."""
-    problem = task.problem
-    if warm_start:
-        final, nodes = warm_start.resolution, warm_start.nodes
-        modes = min(final.estimator.rough_modes, GOOD_MODES)
-        found = evaluate(problem.packed, x, final, 1, nodes, hold=final.way == KEPT, mode_tolerance=modes)
-        place = task.place(found, warm_start.curvature)
-    else:
-        first, final = plan_for(problem)
-        if final.way == COMPILED:
-            compile_ahead(problem.packed, x, final, orders)
-        place = task.place(task.evaluate(x, first, None))
-    plain = final._replace(estimator=final.estimator.without_interpolation())
-    if not np.isfinite(place.point.value) and (warm_start or plain != place.evaluation.resolution):
-        place = task.place(task.evaluate(x, plain, None))
-    if not np.isfinite(place.point.value):
-        problem.refuse_failures(place.evaluation, "the start", _CURE)
-    return place
-
-
-def _from_afar(task: Task, place: Place, explores: bool) -> Place:
-    """Come near a maximum at the plan's first resolution, try its rivals, and change to the final resolution."""
-    (first, final), origin = plan_for(task.problem), place
-    if place.evaluation.resolution != first:
-        return place
-    with doing("climbing towards the maximum"):
-        near = _NEAR_RIVAL if first.way == ROUGH else LEAVE_FIRST
-        place = place if first == final else _approach(task, place, near * task.size)
-    if explores and first == final:
-        place = _approach(task, place, _NEAR_RIVAL * task.size)
-    for start in rival_starts(task, origin, place) if explores and len(task.log.path) < task.most_steps else ():
-        with doing("looking for a higher maximum"):
-            rival = _rival(replace(task, log=Log(), most_steps=_STRETCH), start, first)
-        # The roughest nodes are off by enough for an equal maximum to win by chance.
-        if rival.point.value > place.point.value + (_HIGHER_RIVAL * task.size if first.way != ROUGH else 1.0):
-            place = task.log.latest = rival
-    if first == final:
-        return place
-    step, _ = last_step(task.objective.space, place.x[task.active], place.remaining, place.curvature.matrix)
-    # A start that is as near as the first resolution's own bias is kept, as when a fit goes on from another.
-    was_near = 2 * (place.point.value - origin.point.value) < LEAVE_FIRST * task.size * len(step)
-    x = origin.x if was_near else task.with_active(place.x, place.x[task.active] + step)
-    place = place._replace(curvature=place.curvature._replace(known=np.bool_(first.way == ROUGH)))
-    there = task.moved(place, x, final, (origin if was_near else place).evaluation)
-    return there if np.isfinite(there.point.value) else _first_place(task, place.x, None, [])
-
-
-def _rival(task: Task, x: Vector, resolution: Resolution) -> Place:
-    """Climb from another start. It may be higher only with some patient at a distant mode, so those are sought first."""
-    place = task.place(task.evaluate(x, resolution, None))
-    if not np.isfinite(place.point.value):
-        return place
-    if place.evaluation.local and (
-        better := coverage(task.problem, place.evaluation, task.objective.weights, False).better
-    ):
-        place = task.moved(place, x, *better)
-    return climb(task, place, _NEAR_RIVAL * task.size)
-
-
-def _approach(task: Task, place: Place, tolerance: float) -> Place:
-    """Climb in stretches, between which the patients' modes and the equations' stiffness are looked at again."""
-    for _ in range(_MOST_MOVES // 2):
-        place = _with_the_right_solver(task, climb(task.limited(_STRETCH), place, tolerance))
-        is_done = place.reason not in ("iteration_limit", "running")
-        if is_done and not place.evaluation.local or len(task.log.path) >= task.most_steps:
-            break
-        if better := coverage(task.problem, place.evaluation, task.objective.weights, may_keep=False).better:
-            place = task.moved(place, place.x, *better)
-        elif is_done:
-            break
-    return place
-
-
-def _with_the_right_solver(task: Task, place: Place) -> Place:
-    if not task.problem.packed.hand_over_if_stiff(place.x):
-        return place
-    return task.moved(place, place.x, place.evaluation.resolution, place.evaluation)
 
 
 def _solution(

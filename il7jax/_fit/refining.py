@@ -14,7 +14,7 @@ from il7jax._marginal.kept.checking import with_more_nodes
 from il7jax._marginal.tolerances import ALLOWED_SD_ERROR, allowed_error, allowed_shift
 from il7jax._runtime.activity import doing
 
-_MOST_IN_ALL, _MOST_EACH = 2**17, 512  # kept nodes: in all, or on average if that is more
+_MOST_IN_ALL, _MOST_EACH = 2**16, 512  # kept nodes: in all, or on average if that is more
 _SURELY = 5  # times the stated error
 _BETTER_MODE = 0.1  # a rise in one patient's log-likelihood
 
@@ -41,9 +41,8 @@ def self_check(task: Task, place: Place, afresh: bool) -> Check:
         accuracy = assess(problem.packed, now, weights, afresh)
     # The sd of a parameter that the data hardly determine is a poor guide, whatever its numerical error.
     determined = task.moving(place) & (np.diag(covariance) < (task.sizes(place) / 2) ** 2)
-    return Check(
-        accuracy, accuracy.best(problem.keeps_nodes) - now.logliks, accuracy.in_sds(weights, covariance, determined)
-    )
+    correction = accuracy.best(problem.keeps_nodes) - now.logliks
+    return Check(accuracy, correction, accuracy.in_sds(weights, covariance, determined))
 
 
 def finer_nodes(task: Task, place: Place, check: Check, matters_above: float) -> Finer | None:
@@ -53,9 +52,9 @@ def finer_nodes(task: Task, place: Place, check: Check, matters_above: float) ->
     in_l = as_shares(accuracy.in_total(weights), allowed_error(weights.sum(), accuracy.sampled))
     in_estimates = as_shares(accuracy.in_estimates(weights, covariance), shift_goal)
     if now.local:
-        resolution = refined(
-            problem.packed, accuracy, [Errors(0.0, 2 * in_l.solver), Errors(0.0, 2 * in_estimates.solver)], False
-        )
+        # The solver is refined at half of the goal, since the nodes' own error may take the rest.
+        of_solver = [Errors(0.0, 2 * shares.solver) for shares in (in_l, in_estimates)]
+        resolution = refined(problem.packed, accuracy, of_solver, keep_nodes=True)
         excess = max(in_estimates.quadrature, check.sd_error / ALLOWED_SD_ERROR)
         return _finer_kept_nodes(task, place, accuracy, excess, resolution)
     resolution = refined(problem.packed, accuracy, [in_l, in_estimates], problem.keeps_nodes)
@@ -82,20 +81,17 @@ def _finer_kept_nodes(
     now, weights = place.evaluation, task.objective.weights
     assert now.local is not None and accuracy.values is not None and accuracy.quadrature.scores is not None
     before = now.local.proposal_at(now.x)
-    room = max(_MOST_IN_ALL, _MOST_EACH * len(before.points)) / sum(
-        group.z[..., 0].size for group in now.local.placement.groups
-    )
+    in_use = sum(group.log_weights.size for group in now.local.placement.groups)
+    room = max(_MOST_IN_ALL, _MOST_EACH * len(before.points)) / in_use
     if not (excess > 1 and room > 2):
         return resolution and Finer(resolution, before)
     squares = now.of_members((patients_shifts(accuracy.quadrature.scores, weights, task.covariance(place)) ** 2).sum(1))
+    # The check has learnt better shapes, and which members need many points.
     learnt = accuracy.values.proposal
-    proposal = learnt._replace(
-        nodes=before.nodes * (learnt.nodes > 0), points=np.maximum(before.points, learnt.points // 8)
-    )
+    nodes, points = before.nodes * (learnt.nodes > 0), np.maximum(before.points, learnt.points // 8)
+    proposal = learnt._replace(nodes=nodes, points=points)
     proposal = with_more_nodes(proposal, squares > squares.mean() / 4)
     # One change is a noisy guide to a patient's variance, so each is shrunk towards the mean.
     variances = (squares + squares.mean()) * (proposal.nodes == 0)
-    return Finer(
-        resolution or now.resolution,
-        with_more_points(proposal, variances, variances.sum() / min(1.6 * excess**2, room)),
-    )
+    goal = variances.sum() / min(1.6 * excess**2, room)
+    return Finer(resolution or now.resolution, with_more_points(proposal, variances, goal))

@@ -170,11 +170,8 @@ def assess(
     solver = Change(np.zeros(len(weights)), None)
     if not packed.exact_in_time(x, level):
         rough = Resolution(estimator, level, ROUGH) if local else Resolution(estimator.rougher(), level)
-        base = (
-            evaluation
-            if rough == evaluation.resolution
-            else evaluate(packed, x, rough, order, evaluation, hold=not local)
-        )
+        is_own = rough == evaluation.resolution
+        base = evaluation if is_own else evaluate(packed, x, rough, order, evaluation, hold=not local)
         finer = rough._replace(level=packed.finer_level(level))
         solver = change(evaluate(packed, x, finer, order, base if local else evaluation, hold=True), base)
     if local:

@@ -101,6 +101,11 @@ class Evaluation:
         parts = zip(*(batch.posterior for batch in self.nodes), strict=True)
         return GaussianApproximation(*map(self.packed.layout.join, parts))
 
+    @property
+    def bells(self) -> GaussianApproximation:
+        """The `posterior` with one entry for each member. See `kept/members.py`."""
+        return _of_members(self.posterior)
+
     @cached_property
     def nodes(self) -> list[Nodes]:
         """The nodes of each batch, for compiled code."""
@@ -189,6 +194,7 @@ def of_local(local: LocalModel, resolution: Resolution, x: Vector) -> Evaluation
 
 @np.errstate(all="ignore")
 def _kept(packed: PackedCohort, x: Vector, resolution: Resolution, order: int, start: Start, hold: bool) -> LocalModel:
+    """Solve at the nodes of `start` if they are held. Otherwise adapt its proposal, or a new one, and solve there."""
     members, (estimator, level, way) = members_of(packed), resolution
     local = start.local if isinstance(start, Evaluation) else None
     placement = local.placement if local else start if isinstance(start, Placement) else None
@@ -200,22 +206,22 @@ def _kept(packed: PackedCohort, x: Vector, resolution: Resolution, order: int, s
     elif isinstance(start, Proposal):
         proposal = start
     elif isinstance(start, Evaluation | GaussianApproximation):
-        mode, root, _ = start.posterior if isinstance(start, Evaluation) else start
-        proposal = Proposal.of_bells(
-            mode.reshape(len(members), -1), root.reshape(len(members), members.effects, -1), 0, 0
-        )
+        mode, root, _ = start.bells if isinstance(start, Evaluation) else _of_members(start)
+        proposal = Proposal.of_bells(mode, root)
     if way == ROUGH:
         return placing.roughly(members, x, level, proposal and proposal.mean)
     if proposal is None:
         modes = placing.nearest_modes(members, x, level, None)
-        proposal = Proposal.of_bells(modes.z[:, 0], modes.roots[:, 0], 0, 0)
+        proposal = Proposal.of_bells(modes.z[:, 0], modes.roots[:, 0])
     weak = placement.weak_count if placement and proposal.points.any() else 0
     if not proposal.points.any():
-        proposal = Proposal.of_bells(
-            proposal.mean, proposal.roots[:, 0], *placing.first_sizes(members, estimator.nodes)
-        )
-        proposal = placing.first_proposal(members, x, level, proposal)
+        proposal = placing.first_proposal(members, x, level, proposal, estimator.nodes)
     return solve(members, placing.closely(members, x, level, proposal, weak if order else None), x, level)
+
+
+def _of_members(posterior: GaussianApproximation) -> GaussianApproximation:
+    mode, root, peak = posterior
+    return GaussianApproximation(mode.reshape(-1, mode.shape[-1]), root.reshape(-1, *root.shape[-2:]), peak.ravel())
 
 
 def recentre(packed: PackedCohort, evaluation: Evaluation, afresh: bool) -> Evaluation:

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from linear_gaussian import LINE, line_table
+from linear_gaussian import LINE, TRUTH, line_table
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 from support import SLOW
 
 import il7jax
-from il7jax import Output, Parameter
+from il7jax import Mixture, Output, Parameter
 from il7jax._estimators.quadrature import Quadrature
 from il7jax._estimators.sampling import ImportanceSampling
 from il7jax._fitted.driver import build_problem
@@ -181,3 +181,41 @@ def test_a_climb_on_a_small_sample_leads_to_the_maximum_that_quadrature_finds(se
     estimates, sds = exact.parameters["estimate"], exact.parameters["sd"]
     assert (abs(sampled.parameters["estimate"] - estimates) < 0.05 * sds).all()
     np.testing.assert_allclose(sampled.parameters["sd"], sds, rtol=0.03)
+
+
+@SLOW
+def test_a_mixture_of_three_classes_has_the_derivatives_of_compiled_nodes():
+    model = replace(LINE, mixture=Mixture(["one", "two", "three"], ["slope", "sigma_level"]))
+    problem = build_problem(line_table(12), model)[0]
+    x = problem.system.working(problem.values)
+    kept, compiled = (
+        evaluate(problem.packed, x, way, 2, evaluate(problem.packed, x, way, 1), hold=True).patients
+        for way in (Resolution(problem.resolution.estimator, way=KEPT), problem.resolution)
+    )
+    for name in ("loglik", "chances", "scores", "hessians"):
+        np.testing.assert_allclose(getattr(kept, name), getattr(compiled, name), rtol=1e-3, atol=1e-3, err_msg=name)
+
+
+@SLOW
+def test_a_proportional_error_survives_predictions_that_are_too_small_by_many_powers_of_ten():
+    model = replace(
+        DECAY, parameters=DECAY.parameters[:2], equations=lambda t, y, p: {"x": -p.rate * y.x}, covariates=[]
+    )
+    truth = {"level": 3.0, "rate": 0.4, "prop_y": 0.05, "sigma_level": 0.3, "sigma_rate": 0.3}
+    cohort = il7jax.simulate(model, truth, design=line_table(20), seed=0)
+    far, near = (il7jax.fit(cohort, model, method="sampling", start=start) for start in ({"rate": 12.0}, truth))
+    assert far.converged and far.loglik == pytest.approx(near.loglik, abs=0.05)
+
+
+@SLOW
+def test_a_parameter_that_starts_on_a_plateau_leaves_it():
+    """Nothing depends on `step` until it nears 1, where a Hill function of it turns on."""
+    model = replace(
+        LINE,
+        parameters=[*LINE.parameters, Parameter("step", 0.002)],
+        outputs=[Output("y", lambda y, p: y.x + y.x**2 * 0.2 * p.step**4 / (1 + p.step**4))],
+    )
+    truth = TRUTH | {"step": 1.0}
+    cohort = il7jax.simulate(model, truth, design=line_table(30), seed=0)
+    far, near = (il7jax.fit(cohort, model, method="sampling", start=start) for start in (None, truth))
+    assert far.converged and far.loglik == pytest.approx(near.loglik, abs=0.05)

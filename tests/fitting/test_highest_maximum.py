@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from linear_gaussian import LINE, exact_logliks, line_table
+from linear_gaussian import LINE, TRUTH, exact_logliks, line_table
 from one_effect import draw_true, exact_loglik, model_of, table_of
 from support import SLOW
 
@@ -98,3 +98,20 @@ def test_the_sds_of_a_vague_correlation_do_not_depend_on_the_tolerance(seed):
     table, model = line_table(12, seed=seed, sigma_slope=0.05), replace(LINE, random=[("level", "slope")])
     usual, tight = (il7jax.fit(table, model, tolerance=tolerance).parameters["sd"] for tolerance in (1e-6, 1e-11))
     np.testing.assert_allclose(usual, tight, rtol=0.03)
+
+
+@SLOW
+def test_a_profile_does_not_stay_where_an_sd_is_zero():
+    """With a correlation held far from its estimate, an sd of 0 is a lesser maximum that refits fall into."""
+    model = replace(LINE, random=[("level", "slope")])
+    truth = TRUTH | {"sigma_level": 0.6, "sigma_slope": 0.25, "corr_level_slope": 0.9}
+    design = pd.DataFrame({"id": np.repeat(range(10), 4), "time": np.tile(np.arange(4.0), 10), "y": 1.0})
+    held = np.linspace(-0.8, 0.8, 9)
+    for seed in range(4):
+        fit = il7jax.fit(il7jax.simulate(model, truth, design=design, seed=seed), model)
+        if not (fit.parameters["status"][["sigma_level", "sigma_slope"]] == "estimated").all():
+            continue
+        found = il7jax.profile(fit, over={"corr_level_slope": held}, progress=False).table
+        wide = {name: 2 * fit.parameters.loc[name, "estimate"] for name in ("sigma_level", "sigma_slope")}
+        for value, height in zip(found["corr_level_slope"], found["loglik"], strict=True):
+            assert height > fit.refit(fix={"corr_level_slope": value}, start=wide).loglik - 0.01

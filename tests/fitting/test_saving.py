@@ -162,7 +162,7 @@ def test_the_objective_value_is_printed_only_if_every_output_is_normal(tmp_path)
 
 @pytest.mark.parametrize("run", [il7jax.fit, il7jax.search_covariates, il7jax.posterior])
 def test_a_mistake_in_a_derived_quantity_is_refused_before_any_fit(run, monkeypatch):
-    monkeypatch.setattr("il7jax._fit.maximize._first_place", None)
+    monkeypatch.setattr("il7jax._fit.maximize.first_place", None)
     table = line_table().assign(age=lambda rows: rows["id"].str[1:].astype(float))
     with pytest.raises(il7jax.InputError, match="slop"):
         run(table, replace(LINE, derived={"double": lambda p: 2 * p.slop}))

@@ -192,8 +192,8 @@ class LocalModel:
         )
 
         def chances_of(weights: np.ndarray) -> np.ndarray:
-            """So many nodes cost about as much as first derivatives at all of them."""
-            draws = max(fewest, weights.shape[1] / (2 * count + 2))
+            """So many nodes cost about half as much as first derivatives at all of them."""
+            draws = max(fewest, weights.shape[1] / (4 * count + 4))
             return np.minimum(weights * draws, 1.0) if draws < weights.shape[1] else np.ceil(weights)
 
         chances = np.concatenate([chances_of(weights).ravel() for weights in self.here.weights])

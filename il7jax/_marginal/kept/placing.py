@@ -23,7 +23,7 @@ def roughly(members: Members, x: Vector, level: int, starts: Float[np.ndarray, "
     axes = np.broadcast_to(np.eye(effects), (len(members), effects, effects))
 
     def solved(centres: np.ndarray, roots: Square) -> LocalModel:
-        proposal = Proposal.of_bells(centres, roots, 0, 0)
+        proposal = Proposal.of_bells(centres, roots)
         placement = place(members, x, proposal, draw(members, proposal, 0), found.information[:, 0], axes, effects)
         return solve(members, placement, x, level)
 
@@ -36,26 +36,24 @@ def roughly(members: Members, x: Vector, level: int, starts: Float[np.ndarray, "
 
 def nearest_modes(members: Members, x: Vector, level: int, starts: np.ndarray | None) -> Searches:
     """Search from these starts, or from the typical patient, and more widely if that finds no solution."""
-    found = search(
-        members, x, level, np.zeros((len(members), 1, members.effects)) if starts is None else starts[:, None]
-    )
+    z = np.zeros((len(members), members.effects)) if starts is None else starts
+    found = search(members, x, level, z[:, None])
     if np.isfinite(found.log_joint).all():
         return found
     modes = widely(members, x, level, found.z[:, 0], found.roots[:, 0])
     return linearised(members, x, level, modes.highest().mode[:, None])
 
 
-def first_sizes(members: Members, nodes: int) -> tuple[int, int]:
-    """The nodes for each effect and the points that every member starts with. A few cheap solves may as well be more."""
+def first_proposal(members: Members, x: Vector, level: int, bells: Proposal, nodes: int) -> Proposal:
+    """A proposal with parts on all the modes that a wide search finds, from and around these `bells`.
+
+    It has a rule of these `nodes`, or a sample if they are 0. Either is small unless the solves are few and cheap.
+    """
     affordable = 1 if members.packed.spec.stepper.is_adaptive else max(_CHEAP_SOLVES // len(members), 1)
     points = int(np.clip(2 ** int(np.log2(affordable)), 2 * FEWEST_POINTS, MOST_IN_A_PILOT))
-    return (_FEW_NODES if nodes**members.effects > points and members.effects > 2 else nodes), points
-
-
-def first_proposal(members: Members, x: Vector, level: int, bells: Proposal) -> Proposal:
-    """A proposal that has parts on all the modes that a wide search finds, from and around these `bells`."""
-    modes = widely(members, x, level, bells.mean, bells.roots[:, 0])
-    return spanning(bells, without_slight_ones(modes), np.ones(len(members), bool))
+    nodes = _FEW_NODES if nodes**members.effects > points and members.effects > 2 else nodes
+    modes = without_slight_ones(widely(members, x, level, bells.mean, bells.roots[:, 0]))
+    return spanning(Proposal.of_bells(bells.mean, bells.roots[:, 0], nodes, points), modes, np.ones(len(members), bool))
 
 
 def without_slight_ones(modes: Modes) -> Modes:

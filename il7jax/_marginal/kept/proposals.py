@@ -37,7 +37,7 @@ class Proposal(NamedTuple):
     points: Int[np.ndarray, " members"]
 
     @staticmethod
-    def of_bells(centres: np.ndarray, roots: np.ndarray, nodes: int, points: int) -> "Proposal":
+    def of_bells(centres: np.ndarray, roots: np.ndarray, nodes: int = 0, points: int = 0) -> "Proposal":
         parts = (np.repeat(own[:, None], PARTS, 1) for own in (centres, roots))
         return Proposal(*parts, *(np.full(len(centres), value) for value in (False, nodes, points)))
 

@@ -49,7 +49,7 @@ class Terms(NamedTuple):
 
 @dataclass(frozen=True)
 class Job:
-    """What a kernel computes. `function(job, individuals, patients, directions, worst)` has the lanes on its last axis."""
+    """What a kernel computes: `function(job, individuals, patients, directions, worst)`, with the lanes last."""
 
     function: Any
     density: JointDensity
@@ -75,9 +75,8 @@ def terms(
     Values that are far off can be `tempered` (see `gauss_newton`), which serves a search and nothing that is reported.
     """
     if directions.shape[1]:
-        return _finite(
-            Terms(*_run(members, _gauss_newton, x, level, nodes, directions, _WORST if tempered else np.inf))
-        )
+        worst = _WORST if tempered else np.inf
+        return _finite(Terms(*_run(members, _gauss_newton, x, level, nodes, directions, worst)))
     return _finite(_of_errors(members, _run(members, _with_errors, x, level, nodes, directions)))
 
 
@@ -155,14 +154,13 @@ def over_nodes(job: Job, table: tuple, listed: tuple, count: Any, tolerance: Any
     """The job's results for the first `count` nodes, with the nodes on the first axis."""
     rows, lengths, starts, directions = table
 
+    @jax.jit
     def of_some(first: Any) -> Any:
         own, added = (lax.dynamic_slice_in_dim(part, first, job.lanes) for part in listed)
         patients = Patient(jnp.moveaxis(rows[own], 0, -1), lengths[own].max(), tolerance)
         individuals = taylor.shifted(tuple(starts[own].T), job.solved, added.T)
         found = job.function(job, individuals, patients, jnp.moveaxis(directions[own], 0, -1), worst)
         return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), found)
-
-    of_some = jax.jit(of_some)
 
     def with_more(turn: Any, results: Any) -> Any:
         first = turn * job.lanes
@@ -172,7 +170,7 @@ def over_nodes(job: Job, table: tuple, listed: tuple, count: Any, tolerance: Any
     return lax.fori_loop(jnp.int64(0), -(-count // job.lanes), with_more, empty)
 
 
-def kernel_for(members: Members, function: Any, directions: int) -> Kernel:
+def _kernel_for(members: Members, function: Any, directions: int) -> Kernel:
     packed = members.packed
     density = replace(packed.density, spec=packed.spec.dropping_stragglers(False), active=(), constant_terms=())
     lanes = _LANES // (2 if directions else 1) if packed.devices.on_cpu else _NODES
@@ -183,7 +181,7 @@ def _run(
     members: Members, function: Any, x: Vector, level: int, nodes: Nodes, directions: np.ndarray, worst: float = np.inf
 ) -> Any:
     """Share the nodes out among calls of the kernel, and join the results. A member's nodes should be neighbours."""
-    packed, compiled = members.packed, kernel_for(members, function, directions.shape[1])
+    packed, compiled = members.packed, _kernel_for(members, function, directions.shape[1])
     (rows, lengths), starts = packed.by_patient(x, level), members.values(x)
     runs = np.cumsum(np.diff(nodes.member, prepend=-1) != 0)
     most = min(-(-len(runs) // packed.devices.threads), _NODES)

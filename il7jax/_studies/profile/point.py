@@ -80,7 +80,7 @@ class Job(NamedTuple):
 
 
 def refit_point(base: Baseline, *fields: Any) -> Record:
-    """Do the `Job` with these fields. An sd of 0 is often a lesser maximum, so one that ends there is tried wide too."""
+    """Do the `Job` with these fields. An sd of 0 is often a lesser maximum, so such an sd is tried wide too."""
     job = Job(*fields)
     record = _refit(base, job)
     if wide := _sds_lost(base, record["status"]):
