@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from linear_gaussian import LINE, TRUTH, exact_logliks, line_table
+from linear_gaussian import LINE, exact_logliks, line_table
 from one_effect import draw_true, exact_loglik, model_of, table_of
 from support import SLOW
 
@@ -104,14 +104,23 @@ def test_the_sds_of_a_vague_correlation_do_not_depend_on_the_tolerance(seed):
 def test_a_profile_does_not_stay_where_an_sd_is_zero():
     """With a correlation held far from its estimate, an sd of 0 is a lesser maximum that refits fall into."""
     model = replace(LINE, random=[("level", "slope")])
-    truth = TRUTH | {"sigma_level": 0.6, "sigma_slope": 0.25, "corr_level_slope": 0.9}
-    design = pd.DataFrame({"id": np.repeat(range(10), 4), "time": np.tile(np.arange(4.0), 10), "y": 1.0})
-    held = np.linspace(-0.8, 0.8, 9)
-    for seed in range(4):
-        fit = il7jax.fit(il7jax.simulate(model, truth, design=design, seed=seed), model)
-        if not (fit.parameters["status"][["sigma_level", "sigma_slope"]] == "estimated").all():
-            continue
-        found = il7jax.profile(fit, over={"corr_level_slope": held}, progress=False).table
-        wide = {name: 2 * fit.parameters.loc[name, "estimate"] for name in ("sigma_level", "sigma_slope")}
-        for value, height in zip(found["corr_level_slope"], found["loglik"], strict=True):
-            assert height > fit.refit(fix={"corr_level_slope": value}, start=wide).loglik - 0.01
+    values = np.array(
+        [
+            [10.35, 9.95, 10.65, 10.25],
+            [8.7, 8.41, 8.65, 7.71],
+            [11.03, 10.79, 11.68, 9.49],
+            [9.24, 10.26, 8.99, 8.57],
+            [10.06, 9.01, 9.73, 9.32],
+            [9.29, 9.26, 9.28, 8.4],
+            [9.2, 8.67, 7.98, 7.0],
+            [9.87, 9.64, 8.88, 7.78],
+            [10.48, 9.17, 9.43, 7.69],
+            [9.77, 8.52, 7.1, 6.98],
+        ]
+    )
+    table = pd.DataFrame({"id": np.repeat(range(10), 4), "time": np.tile(np.arange(4.0), 10), "y": values.ravel()})
+    fit = il7jax.fit(table, model)
+    found = il7jax.profile(fit, over="corr_level_slope", progress=False).table.query("-0.7 < corr_level_slope < 0")
+    wide = {"sigma_level": 1.0, "sigma_slope": 0.4}
+    held = [fit.refit(fix={"corr_level_slope": value}, start=wide).loglik for value in found["corr_level_slope"]]
+    assert len(held) > 1 and found["loglik"].tolist() == pytest.approx(held, abs=0.01)

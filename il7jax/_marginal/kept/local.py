@@ -36,7 +36,10 @@ Square = Float[np.ndarray, "members effects effects"]
 Affine = Float[np.ndarray, "members rows tau"]
 _MOST_INFORMATION = 1e10
 _NEGLIGIBLE = 1e-8  # a posterior weight
-_FEWEST_EXACT, _EXACT_IN_ALL = 24, 4096  # nodes with second derivatives: for a member, and for a cohort of cheap solves
+_FEWEST_EXACT, _EXACT_IN_ALL = (
+    24,
+    16384,
+)  # nodes with second derivatives: for a member, and for a cohort of cheap solves
 
 
 class Placement(NamedTuple):
@@ -181,27 +184,26 @@ class LocalModel:
         """The model with the true Hessian, at the parameters of the solves and only there.
 
         Second derivatives cost many solves, and the Gauss-Newton curvature is most of the Hessian. So in a large cohort
-        the difference is taken at a systematic sample of each member's nodes, and weighed up.
+        the difference is taken at a systematic sample of each member's nodes, and weighed up. It is nearly odd in the
+        residuals, so opposite nodes are taken together.
         """
         if self.exact:
             return self
         is_cheap = not self.members.packed.spec.stepper.is_adaptive
-        fewest, count = (
-            max(_FEWEST_EXACT, is_cheap * _EXACT_IN_ALL // len(self.members)),
-            self.placement.directions.shape[1],
-        )
+        fewest = max(_FEWEST_EXACT, is_cheap * _EXACT_IN_ALL // len(self.members))
 
         def chances_of(weights: np.ndarray) -> np.ndarray:
-            """So many nodes cost about half as much as first derivatives at all of them."""
-            draws = max(fewest, weights.shape[1] / (4 * count + 4))
-            return np.minimum(weights * draws, 1.0) if draws < weights.shape[1] else np.ceil(weights)
+            """The chance of each pair. So many nodes cost about half as much as first derivatives at all of them."""
+            draws = max(fewest, weights.shape[1] / (4 * self.placement.directions.shape[1] + 4))
+            pairs = weights.reshape(-1, 2).sum(1)
+            return np.minimum(pairs * draws / 2, 1.0) if draws < weights.shape[1] else np.ceil(pairs)
 
-        chances = np.concatenate([chances_of(weights).ravel() for weights in self.here.weights])
-        taken = np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0.0) > 0
+        chances = np.concatenate([chances_of(weights) for weights in self.here.weights])
+        taken = np.repeat(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0.0) > 0, 2)
         nodes = solving.Nodes(*(part[taken] for part in _nodes(self.members, self.placement, self.x)))
         exact = solving.exact_curvature(self.members, self.x, self.level, nodes, self.placement.directions)
         found = np.concatenate([own.curvature.reshape(-1, *exact.shape[1:]) for own in self.terms])
-        found[taken] += (exact - found[taken]) / chances[taken, None, None]
+        found[taken] += (exact - found[taken]) / np.repeat(chances, 2)[taken, None, None]
         pairs = zip(self.terms, regrouped(self.placement.groups, found), strict=True)
         terms = [own._replace(curvature=curvature) for own, curvature in pairs]
         return replace(self, terms=terms, exact=True)
@@ -265,8 +267,8 @@ class LocalModel:
             logs = terms.value + np.einsum("mni,mni->mn", terms.slopes + slopes[..., effects:], delta) / 2
             weight, total = normalised(logs + group.log_weights + log_standard_normal(slopes[..., :effects].T).T)
             weighted = weight[..., None] * tau
-            bend = terms.curvature.reshape(count, nodes, -1).mT @ _products(weighted, tau)
-            bend = bend.reshape(count, size, size, width, width).swapaxes(2, 3).reshape(count, size * width, -1)
+            bend = terms.curvature.reshape(count, nodes, size**2).mT @ _products(weighted, tau)
+            bend = bend.reshape(count, size, size, width, width).swapaxes(2, 3).reshape(count, *[size * width] * 2)
             scores = _products(slopes, tau) @ ways[group.members].mT
             scores -= weight[:, None] @ scores
             lost, spread = np.isinf(terms.value) @ group.masses, (weight[..., None] * scores).mT @ scores
@@ -355,4 +357,4 @@ def _products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _flat(matrices: np.ndarray) -> np.ndarray:
-    return matrices.reshape(*matrices.shape[:2], -1)
+    return matrices.reshape(*matrices.shape[:2], matrices.shape[2] * matrices.shape[3])

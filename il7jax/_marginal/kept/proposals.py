@@ -97,10 +97,14 @@ def log_densities(
 
 @lru_cache(maxsize=256)
 def _rule(effects: int, nodes: int, points: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points and their masses, for the standard normal. In a sample, each point is followed by its opposite."""
+    """Points and their masses, for the standard normal. Each point is followed by its opposite."""
     if nodes:
         t, log_weights, rows, _ = gauss_hermite(effects, nodes, False)
-        return t[:rows, 0], np.exp(log_weights[:rows, 0] + log_standard_normal(t[:rows, 0].T))
+        # The second half mirrors the first. A node at the centre is listed twice, with half of its mass.
+        first = np.arange((rows + 1) // 2)
+        order = np.column_stack([first, rows - 1 - first]).ravel()
+        masses = np.exp(log_weights[order, 0] + log_standard_normal(t[order, 0].T))
+        return t[order, 0], masses / np.bincount(order)[order]
     if not points:
         return np.kron(np.sqrt(effects) * np.eye(effects), [[1.0], [-1.0]]), np.full(2 * effects, 0.5 / effects)
     return sobol_points(points, seed, effects)
