@@ -14,7 +14,7 @@ from il7jax._estimators.rules import gauss_hermite
 from il7jax._estimators.sampling import independent_samples
 
 _USUAL_NODES = {1: 15, 2: 8, 3: 7, 4: 5}
-_MOST_NODES_EACH, _MOST_NODES_IN_ALL = 45, 3000
+MOST_NODES_EACH, MOST_NODES_IN_ALL = 45, 3000
 _ROUGH_NODES = 4
 _GRID_SOLVES, _FINE_GRID_SOLVES = 4, 5
 _MANY_DIRECTIONS = 5  # from this many derivatives on, even a solve without substeps is costly
@@ -42,9 +42,7 @@ def _denser(nodes: int, density: JointDensity) -> int | None:
 def affordable(checks: tuple[Estimator, ...], density: JointDensity) -> Estimator | None:
     """The check's own estimator, if it is a single rule that is small enough to fit with, and otherwise None."""
     nodes, effects = checks[0].nodes, len(density.system.random_effects)
-    return (
-        checks[0] if len(checks) == 1 and nodes <= _MOST_NODES_EACH and nodes**effects <= _MOST_NODES_IN_ALL else None
-    )
+    return checks[0] if len(checks) == 1 and nodes <= MOST_NODES_EACH and nodes**effects <= MOST_NODES_IN_ALL else None
 
 
 @dataclass(frozen=True)

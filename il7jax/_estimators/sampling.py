@@ -1,4 +1,4 @@
-"""Importance sampling at scrambled Sobol points, for posteriors that are kinked, flat or have several modes."""
+"""Importance sampling at scrambled Sobol points, inside compiled code. A fit samples with kept nodes instead."""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -16,7 +16,7 @@ from il7jax._estimators.rules import Points, Weights, packed
 
 _CHECKS, _CHECK_POINTS = 2, 2048
 _FIT_SEED = 2017
-_ROUGH_POINTS, _FEWEST_TO_ADAPT, _MOST_POINTS = 32, 256, 8192
+_FEWEST_TO_ADAPT = 256
 _FREEDOM, _VARIANCE = 6, 1.5  # of the proposal, for one effect; each further effect adds a degree of freedom
 _BALANCINGS = 10  # turns of restoring the radii and then the covariance, each of which disturbs the other a little
 
@@ -45,13 +45,7 @@ class ImportanceSampling(Estimator):
         return Held(order, at_random)
 
     def checks(self, density: JointDensity) -> tuple[Estimator, ...]:
-        return tuple(replace(self, seed=seed) for seed in range(_CHECKS))
-
-    def finer(self, density: JointDensity) -> Estimator | None:
-        return replace(self, points=2 * self.points) if self.points < _MOST_POINTS else None
-
-    def rougher(self) -> Estimator:
-        return replace(self, points=_ROUGH_POINTS)
+        return independent_samples()
 
     def for_adapting(self) -> Estimator:
         return replace(self, points=max(self.points // 4, _FEWEST_TO_ADAPT), seed=self.seed + 1)

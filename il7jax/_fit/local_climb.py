@@ -25,7 +25,7 @@ _LEAST_DAMPING = 0.02
 _MOST_SETBACKS = 3
 _SLIGHT = 0.3  # an RDM
 _SHORT = 0.1  # in `Task.sizes`; the curvature does not hold further along a ridge, however little is gained there
-_NOISE = 0.005  # in L, from an adaptive solver
+_NOISE = 0.005  # in L
 
 
 class Round(NamedTuple):
@@ -97,7 +97,7 @@ def _rounds(task: Task, place: Place, correction: Square, tolerance: float, is_e
         place = place._replace(trust=_trust(place.trust, found, gain))
         is_lost_in_noise = place.rdm < _SLIGHT or found.length < bounds.ALL_BUT
         setbacks = max(setbacks - 1, 0) if gain > found.gain / _SHARES else setbacks + is_lost_in_noise
-        if gain + jumps + _NOISE * task.size + (0 if holds else _noise(task, place.evaluation)) > 0:
+        if gain + jumps + _noise(task, place.evaluation, holds) > 0:
             place = place._replace(evaluation=trial.evaluation, point=trial.point)
             task.log.add(place, "newton")
 
@@ -114,7 +114,9 @@ def _trust(before: Trust, found: Round, gain: float) -> Trust:
 def _round(task: Task, anchor: Place, correction: Square, tolerance: float) -> Round:
     """Take Newton steps on the local model of the `anchor`, within its box and while its weights can be trusted."""
     sizes, origin = task.sizes(anchor), anchor.x[task.active]
-    space = task.objective.space._replace(free=task.objective.space.free & ~anchor.point.flat)
+    space = task.objective.space
+    # An sd of 0 has no slope either, and yet may have to leave its bound.
+    space = space._replace(free=task.moving(anchor) | bounds.pinned(space, origin))
     box = origin + anchor.trust.radius * sizes * np.array([[-1.0], [1.0]])
     # A spring holds the round back. With it a parameter goes far only for a fair share of the gain, and so does not
     # drift onto a plateau. Its damping part turns Newton's step into that of the EM algorithm, at a damping of 1.
@@ -191,8 +193,11 @@ def _may_hold(task: Task, found: Evaluation) -> bool:
     return _wear(task, found) < _WORN and weak <= found.local.placement.weak_count
 
 
-def _noise(task: Task, found: Evaluation) -> float:
-    """How far L may fall merely because a sample is drawn again."""
+def _noise(task: Task, found: Evaluation, holds: bool) -> float:
+    """How far L may fall merely by an adaptive solver's error, or because the nodes are placed again."""
     assert found.local is not None
+    if holds:
+        return _NOISE * task.size * task.problem.spec.stepper.is_adaptive
     with np.errstate(all="ignore"):
-        return 2 * float(np.sqrt(found.of_members(task.objective.weights) ** 2 @ variances(found.local)))
+        variance = found.of_members(task.objective.weights) ** 2 @ variances(found.local)
+    return _NOISE * task.size + 2 * float(np.sqrt(variance))

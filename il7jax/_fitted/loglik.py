@@ -106,6 +106,8 @@ def _refined(problem: Problem, x: Vector, source: str) -> Accuracy:
         if accuracy.sampled or accuracy.values:
             shares = as_shares(accuracy.in_total(weights), allowed_error(len(weights), accuracy.sampled))
         finer = refined(problem.packed, accuracy, [shares], problem.keeps_nodes)
+        if finer is None and evaluation.local:  # kept nodes were placed on every mode
+            return accuracy
         if finer is None:
             return replace(accuracy, missed=coverage(problem, accuracy.centred, weights, may_keep=False).missed)
         evaluation = evaluate(problem.packed, x, finer, 0, evaluation)

@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 PerPatient = Float[np.ndarray, " patients"]
 MOST_REFINEMENTS = 4
-MOST_NODES_EACH, MOST_NODES_IN_ALL, MOST_POINTS = 45, 3000, 8192
+MOST_POINTS = 8192
 ALLOWED_SD_ERROR = 0.1
 """As a share of the sd."""
 

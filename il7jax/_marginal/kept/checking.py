@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from il7jax._estimators.quadrature import MOST_NODES_EACH, MOST_NODES_IN_ALL
 from il7jax._marginal.kept.adapting import FEWEST_MIXED, Sample, improved, sampled, with_more_points
 from il7jax._marginal.kept.members import Members
 from il7jax._marginal.kept.proposals import Proposal
 from il7jax._marginal.packed import Vector
-from il7jax._marginal.tolerances import MOST_NODES_EACH, MOST_NODES_IN_ALL, MOST_REFINEMENTS, total_error
+from il7jax._marginal.tolerances import MOST_REFINEMENTS, total_error
 
 PerMember = Float[np.ndarray, " members"]
 _SAMPLING_GOAL = 0.01  # the root mean square of the sampled members' standard errors

@@ -4,7 +4,15 @@ import numpy as np
 from jaxtyping import Float
 
 from il7jax._estimators.importance import normalised
-from il7jax._marginal.kept.adapting import FEWEST_POINTS, MOST_IN_A_PILOT, Sample, adapted, spanning, variances_of
+from il7jax._marginal.kept.adapting import (
+    FEWEST_MIXED,
+    FEWEST_POINTS,
+    MOST_IN_A_PILOT,
+    Sample,
+    adapted,
+    spanning,
+    variances_of,
+)
 from il7jax._marginal.kept.local import LocalModel, Placement, Square, place, solve
 from il7jax._marginal.kept.members import Members
 from il7jax._marginal.kept.modes import Searches, linearised, search, widely
@@ -53,7 +61,16 @@ def first_proposal(members: Members, x: Vector, level: int, bells: Proposal, nod
     points = int(np.clip(2 ** int(np.log2(affordable)), 2 * FEWEST_POINTS, MOST_IN_A_PILOT))
     nodes = _FEW_NODES if nodes**members.effects > points and members.effects > 2 else nodes
     modes = without_slight_ones(widely(members, x, level, bells.mean, bells.roots[:, 0]))
-    return spanning(Proposal.of_bells(bells.mean, bells.roots[:, 0], nodes, points), modes, np.ones(len(members), bool))
+    found = spanning(
+        Proposal.of_bells(bells.mean, bells.roots[:, 0], nodes, points), modes, np.ones(len(members), bool)
+    )
+    if not (kinked := members.packed.density.kinked):
+        return found
+    # No slope leads across the gaps between samples. So in some parts, a random time is as wide as its prior.
+    centres, roots, wide = found.centres.copy(), found.roots.copy(), slice(1, -1, 2)
+    centres[:, wide, kinked], roots[:, wide, kinked], roots[:, wide, :, kinked] = 0.0, 0.0, 0.0
+    roots[:, wide, kinked, kinked] = 1.0
+    return Proposal(centres, roots, np.ones(len(members), bool), 0 * found.nodes, found.points.clip(FEWEST_MIXED))
 
 
 def without_slight_ones(modes: Modes) -> Modes:
