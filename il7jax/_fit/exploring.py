@@ -54,12 +54,11 @@ def from_afar(task: Task, origin: Place, tries_rivals: bool) -> Place:
         place = _approach(
             task, origin, (LEAVE_FIRST if first.way == COMPILED and first != final else _NEAR) * task.size
         )
-    margin = _ROUGHLY_HIGHER if first.way == ROUGH else _HIGHER * task.size
-    for start in rival_starts(task, origin, place) if tries_rivals and task.has_steps_left else ():
-        with doing("looking for a higher maximum"):
-            rival = _rival(replace(task, log=Log(), most_steps=STRETCH), start, first)
-        if rival.point.value > place.point.value + margin:
-            place = task.log.latest = rival
+    if tries_rivals:
+        own, place = place, _best_of_rivals(task, origin, place)
+        # A maximum that is far higher lies in another region, which has rivals of its own.
+        if place.point.value > own.point.value + len(task.active):
+            place = _best_of_rivals(task, place, place)
     if first == final:
         return place
     step, _ = last_step(task.objective.space, place.x[task.active], place.remaining, place.curvature.matrix)
@@ -83,6 +82,17 @@ def _approach(task: Task, place: Place, tolerance: float) -> Place:
         before, place = place, _at_the_highest_modes(task, place)
         if is_done and place is before:
             break
+    return place
+
+
+def _best_of_rivals(task: Task, origin: Place, place: Place) -> Place:
+    resolution = place.evaluation.resolution
+    margin = _ROUGHLY_HIGHER if resolution.way == ROUGH else _HIGHER * task.size
+    for start in rival_starts(task, origin, place) if task.has_steps_left else ():
+        with doing("looking for a higher maximum"):
+            rival = _rival(replace(task, log=Log(), most_steps=STRETCH), start, resolution)
+        if rival.point.value > place.point.value + margin:
+            place = task.log.latest = rival
     return place
 
 

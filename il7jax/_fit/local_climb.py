@@ -136,10 +136,8 @@ def _round(task: Task, anchor: Place, correction: Square, tolerance: float) -> R
         for share in 0.5 ** np.arange(_STEPS_IN_A_ROUND):
             x = task.with_active(place.x, np.clip(place.x[task.active] + share * step, space.low, space.high))
             trial = at(anchor.evaluation.without_a_solve(x))
-            if (
-                trial.point.value - _doubtful(task, trial.evaluation) > place.point.value
-                and _wear(task, trial.evaluation) < 2 * _TRUSTED
-            ):
+            is_sound = _doubtful(task, trial.evaluation) < (trial.point.value - anchor.point.value) / 2
+            if trial.point.value > place.point.value and is_sound and _wear(task, trial.evaluation) < 2 * _TRUSTED:
                 return trial
         return None
 

@@ -14,7 +14,7 @@ from il7jax._marginal.kept.checking import with_more_nodes
 from il7jax._marginal.tolerances import ALLOWED_SD_ERROR, allowed_error, allowed_shift
 from il7jax._runtime.activity import doing
 
-_MOST_IN_ALL, _MOST_EACH = 2**16, 512  # kept nodes: in all, or on average if that is more
+_MOST_IN_ALL, _MOST_EACH = 2**16, 1024  # kept nodes: in all, or on average if that is more
 _SURELY = 5  # times the stated error
 _BETTER_MODE = 0.1  # a rise in one patient's log-likelihood
 

@@ -42,6 +42,7 @@ def rival_starts(task: Task, first: Place, place: Place) -> list[Vector]:
         _classes_split_afresh(problem, x, typical, chances),
         _error_without_its_additive_part(problem, x),
         _vague_rates_moved(task, place),
+        _unseen_sds_widened(task, place),
         _off_plateaus(task, first),
     )
     starts = []
@@ -175,6 +176,16 @@ def _vague_rates_moved(task: Task, place: Place) -> Iterator[Vector]:
     for number in np.argsort(-variances)[:_MOST_VAGUE]:
         if variances[number] > 1:
             yield from place.x + _FAR * np.outer([1, -1], np.eye(len(place.x))[task.active[number]])
+
+
+def _unseen_sds_widened(task: Task, place: Place) -> Iterator[Vector]:
+    """An sd that the data cannot see at its usual size may matter at nine times that, for a few patients far out."""
+    if place.evaluation.local is None:
+        return
+    system, x, typical = task.problem.system, place.x[task.active], task.objective.space.typical
+    is_sd = np.isin(task.active, [system.index[system.population.sd_of(name)] for name in system.random_effects])
+    is_unseen = is_sd & (x < 2 * typical) & (np.abs(np.diag(place.point.hessian)) * typical**2 < _WIDER)
+    yield task.with_active(place.x, np.where(is_unseen, _WIDER**2 * typical, x))
 
 
 def _off_plateaus(task: Task, place: Place) -> Iterator[Vector]:
