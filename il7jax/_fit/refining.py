@@ -83,7 +83,7 @@ def _finer_kept_nodes(
     before = now.local.proposal_at(now.x)
     in_use = sum(group.log_weights.size for group in now.local.placement.groups)
     room = max(_MOST_IN_ALL, _MOST_EACH * len(before.points)) / in_use
-    if not (excess > 1 and room > 2):
+    if not (excess > 1 and room > 1.5):
         return resolution and Finer(resolution, before)
     squares = now.of_members((patients_shifts(accuracy.quadrature.scores, weights, task.covariance(place)) ** 2).sum(1))
     # The check has learnt better shapes, and which members need many points.
