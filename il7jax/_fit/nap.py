@@ -109,6 +109,8 @@ def confounding(
         return Confounding([])
     products = score_products(objective, scores)[np.ix_(keep, keep)]
     sizes = np.sqrt(np.diag(products))
+    if not (np.isfinite(sizes) & (sizes > 0)).all():
+        return Confounding([])
     values, axes = np.linalg.eigh(products / np.outer(sizes, sizes))
     names = np.array([problem.system.names[index] for index in problem.density.active])[keep]
 
