@@ -35,7 +35,7 @@ def cases() -> dict:
     return sys.modules.pop("ladder").CASES | {name: lambda case=case: case()[0] for name, case in field.items()}
 
 
-def dense_loglik(fit: il7jax.Fit) -> tuple[float, float]:
+def dense_loglik(fit: il7jax.Fit, draws: int = DENSE_DRAWS) -> tuple[float, float]:
     """And its Monte Carlo error. It shares the solver with the fit, at a tight tolerance, and none of its rules.
 
     A quarter of the draws come from the prior, to find any mode that the fit missed. The rest come from a t
@@ -44,7 +44,7 @@ def dense_loglik(fit: il7jax.Fit) -> tuple[float, float]:
     problem, rng = fit._problem, np.random.default_rng(0)
     x = problem.system.working(problem.values)
     centres, roots, _ = evaluate_afresh(problem, x, problem.resolution).posterior
-    roots, effects, quarter = np.sqrt(1.5) * roots, centres.shape[1], DENSE_DRAWS // REPLICATES // 4
+    roots, effects, quarter = np.sqrt(1.5) * roots, centres.shape[1], draws // REPLICATES // 4
     around = [multivariate_t(centre, root @ root.T, df=4) for centre, root in zip(centres, roots, strict=True)]
 
     def replicate() -> np.ndarray:

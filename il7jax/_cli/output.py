@@ -70,7 +70,8 @@ class Destination:
 
 @contextmanager
 def iterations(objective: str) -> Iterator[Callable[[Any], None]]:
-    """Progress of a fit: one line that rewrites itself on a terminal, and one for each iteration in a log."""
+    """Progress of a fit: a line for each iteration in a log. A terminal shows the latest, with the estimates."""
+    from il7jax._fit.climb import in_words
 
     def line(step: Any) -> str:
         return (
@@ -83,4 +84,4 @@ def iterations(objective: str) -> Iterator[Callable[[Any], None]]:
     from rich.console import Console
 
     with Console(stderr=True).status("Starting (a model's first run compiles it)") as status:
-        yield lambda step: status.update(line(step))
+        yield lambda step: status.update(f"{line(step)}\n{in_words(step.estimates)}")

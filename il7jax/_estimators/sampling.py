@@ -47,6 +47,9 @@ class ImportanceSampling(Estimator):
     def checks(self, density: JointDensity) -> tuple[Estimator, ...]:
         return independent_samples()
 
+    def finer(self, density: JointDensity) -> Estimator:
+        return replace(self, points=2 * self.points)
+
     def for_adapting(self) -> Estimator:
         return replace(self, points=max(self.points // 4, _FEWEST_TO_ADAPT), seed=self.seed + 1)
 

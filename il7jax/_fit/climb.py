@@ -5,6 +5,7 @@ as that can be trusted, and only then are the equations solved again.
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from il7jax._optimize import bounds
 from il7jax._optimize.box import absolute
 from il7jax._optimize.search import step
 from il7jax._optimize.state import Curvature, Goal, Method, Point, Purpose, SearchState, Status, init, no_curvature
+from il7jax._runtime.activity import doing
 from il7jax._runtime.devices import host
 from il7jax._runtime.kernels import plain_kernel
 
@@ -32,7 +34,17 @@ class Iteration(NamedTuple):
     method: str
 
 
-Progress = Callable[[Iteration], None]
+class Report(Iteration):
+    """An iteration as a fit reports it, with the natural values of the free parameters as its attribute `estimates`."""
+
+    estimates: dict[str, float]
+
+
+Progress = Callable[[Report], None]
+
+
+def in_words(estimates: dict[str, float]) -> str:
+    return ", ".join(f"{name} {value:.4g}" for name, value in estimates.items())
 
 
 class Trust(NamedTuple):
@@ -76,12 +88,6 @@ class Log:
     path: list[Iteration] = field(default_factory=list)
     latest: Place | None = None
 
-    def add(self, place: Place, method: str) -> None:
-        self.latest = place
-        self.path.append(Iteration(len(self.path) + 1, float(place.point.value), place.rdm, method))
-        if self.progress:
-            self.progress(self.path[-1])
-
 
 @dataclass(frozen=True, eq=False)
 class Task:
@@ -111,6 +117,31 @@ class Task:
     @property
     def has_steps_left(self) -> bool:
         return len(self.log.path) < self.most_steps
+
+    def record(self, place: Place, method: str) -> None:
+        """Log a step that led to `place`, and report it."""
+        log, step = self.log, Iteration(len(self.log.path) + 1, float(place.point.value), place.rdm, method)
+        log.latest = place
+        log.path.append(step)
+        if log.progress:
+            report = Report(*step)
+            report.estimates = self._estimates(place)
+            log.progress(report)
+
+    def doing(self, what: str) -> AbstractContextManager:
+        """Mark a phase of the fit. Whoever watches it is also told of the best place so far."""
+
+        def standing() -> str:
+            if (place := self.log.latest) is None:
+                return ""
+            loglik = self.objective.weights @ place.evaluation.logliks
+            return f"  So far L is {loglik:.2f}, at {in_words(self._estimates(place))}"
+
+        return doing(what, standing)
+
+    def _estimates(self, place: Place) -> dict[str, float]:
+        values = self.problem.system.natural(place.x)
+        return {name: values[name] for name in self.problem.free}
 
     def limited(self, steps: int) -> "Task":
         """The same task, with at most so many more steps."""
@@ -213,7 +244,7 @@ def step_by_step(task: Task, place: Place, tolerance: float, confirm: bool) -> P
             hessians = trial.patients.hessians if purpose_was == Purpose.HESSIAN else place.hessians
             place = place._replace(evaluation=trial, point=point, hessians=hessians)
         if stepped:
-            task.log.add(place, Method(method).name.lower())
+            task.record(place, Method(method).name.lower())
         place = place._replace(rdm=float(np.asarray(state.rdm)))
         if status != Status.RUNNING:
             curvature = Curvature(*(np.asarray(part) for part in state.curvature))

@@ -11,7 +11,6 @@ from il7jax._marginal.packed import Vector
 from il7jax._marginal.tolerances import allowed_shift
 from il7jax._optimize import bounds
 from il7jax._optimize.box import absolute
-from il7jax._runtime.activity import doing
 
 _CLOSING_STEPS = 6
 _HESSIAN_REACH, _CLOSER = 0.005, 1e-4  # in typical sizes; and the factor on the tolerance that brings a Hessian nearer
@@ -37,7 +36,7 @@ def confirmed(task: Task, place: Place, tolerance: float) -> Place:
     if place.reason == "iteration_limit" or (is_confirmed and not _hessian_is_too_far(task, place)):
         return place
     last_steps = _with_kept_nodes if place.evaluation.local else _with_compiled_nodes
-    with doing("confirming the maximum with its Hessian"):
+    with task.doing("confirming the maximum with its Hessian"):
         place = last_steps(task, place, tolerance)
         if place.reason == "converged" and (x := _with_correlations_on_bounds(task, place)) is not None:
             found = task.evaluate(x, place.evaluation.resolution, place.evaluation, hold=bool(place.evaluation.local))

@@ -14,7 +14,6 @@ from il7jax._fit.rivals import rival_starts
 from il7jax._fit.solution import WarmStart
 from il7jax._marginal.evaluate import COMPILED, KEPT, ROUGH, Resolution, compile_ahead, evaluate
 from il7jax._marginal.packed import Vector
-from il7jax._runtime.activity import doing
 
 STRETCH = 25
 """A climb that needs more steps may be hindered by modes that its nodes miss, or by stiffness."""
@@ -50,7 +49,7 @@ def from_afar(task: Task, origin: Place, tries_rivals: bool) -> Place:
     first, final = plan_for(task.problem)
     if origin.evaluation.resolution != first or (first == final and not tries_rivals):
         return origin
-    with doing("climbing towards the maximum"):
+    with task.doing("climbing towards the maximum"):
         place = _approach(
             task, origin, (LEAVE_FIRST if first.way == COMPILED and first != final else _NEAR) * task.size
         )
@@ -89,7 +88,7 @@ def _best_of_rivals(task: Task, origin: Place, place: Place) -> Place:
     resolution = place.evaluation.resolution
     margin = _ROUGHLY_HIGHER if resolution.way == ROUGH else _HIGHER * task.size
     for start in rival_starts(task, origin, place) if task.has_steps_left else ():
-        with doing("looking for a higher maximum"):
+        with task.doing("looking for a higher maximum"):
             rival = _rival(replace(task, log=Log(), most_steps=STRETCH), start, resolution)
         if rival.point.value > place.point.value + margin:
             place = task.log.latest = rival

@@ -57,7 +57,10 @@ def climb_locally(task: Task, place: Place, tolerance: float, confirm: bool) -> 
     if not confirm:
         return _rounds(task, place, np.zeros(place.point.hessian.shape), tolerance, False)
     exact = with_hessians(task, place.evaluation)
-    end = _rounds(task, place, task.point(exact).hessian - place.point.hessian, tolerance, True)
+    hessian = task.point(exact).hessian
+    end = _rounds(task, place, hessian - place.point.hessian, tolerance, True)
+    # The secants and the local model guide the steps, but only the Hessian at the solves is good enough for sds.
+    end = end._replace(curvature=end.curvature._replace(matrix=hessian))
     away = (end.x - place.x)[task.active]
     if abs(away @ end.curvature.matrix @ away) > _SLIGHT**2 * len(away) and end.reason != "iteration_limit":
         return climb_locally(task, end, tolerance, True)
@@ -99,7 +102,7 @@ def _rounds(task: Task, place: Place, correction: Square, tolerance: float, is_e
         setbacks = max(setbacks - 1, 0) if gain > found.gain / _SHARES else setbacks + is_lost_in_noise
         if gain + jumps + _noise(task, place.evaluation, holds) > 0:
             place = place._replace(evaluation=trial.evaluation, point=trial.point)
-            task.log.add(place, "newton")
+            task.record(place, "newton")
 
 
 def _trust(before: Trust, found: Round, gain: float) -> Trust:

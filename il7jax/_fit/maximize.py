@@ -24,13 +24,13 @@ from il7jax._fit.flat import Flatness, examine_flat
 from il7jax._fit.nap import approximate, confounding, without_a_ridge
 from il7jax._fit.objective import weighted
 from il7jax._fit.problem import Problem
-from il7jax._fit.refining import Check, finer_nodes, self_check
+from il7jax._fit.refining import Check, as_kept, finer_nodes, may_keep, self_check
+from il7jax._fit.resuming import resumed
 from il7jax._fit.solution import Interrupted, Remarks, Solution, WarmStart
 from il7jax._marginal.evaluate import Resolution
 from il7jax._marginal.packed import Vector
 from il7jax._marginal.tolerances import MOST_REFINEMENTS
 from il7jax._optimize.search import REUSE
-from il7jax._runtime.activity import doing
 from il7jax._runtime.blas import one_blas_thread
 
 _MOST_MOVES = 6  # to better nodes or to a higher point
@@ -71,15 +71,18 @@ def maximize(
     inherited = {name: warm_start.values[name] for name in problem.free} if warm_start else {}
     values = {**problem.values, **inherited, **(start or {}), **fix}
     problem.refuse_outside_priors(values)
+    if problem.earlier and start == problem.earlier[0] and not (warm_start or fix) and weights is None:
+        warm_start = resumed(problem, values, problem.earlier[1])
     moved = {} if warm_start else problem.moved_to_rest(values, free)
     remarks = Remarks({name: (values[name], value) for name, value in moved.items()})
     values |= moved
     task = Task(problem, problem.objective(free, weights), Log(progress), problem.settings.max_iterations, hessians_at)
     orders = [order for order, needed in ((0, check), (1, True), (2, confirm)) if needed]
-    with doing("on the first evaluation of the likelihood"):
+    with task.doing("on the first evaluation of the likelihood"):
         place = task.log.latest = first_place(task, problem.system.working(values), warm_start, orders)
     try:
         place = place if warm_start else from_afar(task, place, tries_rivals=confirm and check)
+        remarks = replace(remarks, explored=bool(warm_start) or task.has_steps_left)
         task, place, checked, remarks = _loop(task, place, tolerance, confirm, check, remarks, matters_above)
         if confirm:
             tangle = confounding(problem, task.objective, task.moving(place), place.evaluation.scores, place.hessians)
@@ -99,22 +102,25 @@ def _loop(
     weights, moves, refinements = task.objective.weights, 0, 0
     checked, missed, searched_at = None, np.zeros(len(weights)), place.x if place.evaluation.local else None
     while True:
-        with doing("climbing towards the maximum"):
-            place = climb(task.limited(STRETCH) if confirm else task, place, near)
+        with task.doing("climbing towards the maximum"):
+            before, place = place, climb(task.limited(STRETCH) if confirm else task, place, near)
         now, may_move = place.evaluation, moves < _MOST_MOVES and task.has_steps_left
         # Kept nodes were searched when they were first placed, and so need it only after a long way.
         if confirm and not refinements and (searched_at is None or _is_far(task, place, searched_at)):
             searched_at = now.x
-            with doing("looking for likelier random effects"):
+            with task.doing("looking for likelier random effects"):
                 missed, better = coverage(task.problem, now, weights, may_keep=place.point.value > matters_above)
             if better and may_move:
                 place, moves = task.moved(place, now.x, *better), moves + 1
                 continue
         if place.reason == "iteration_limit" and task.has_steps_left:
+            # Compiled nodes that need so long are chasing their own error, and may have gone far astray by now.
+            if check and task.problem.settings.optimizer == "auto" and may_keep(task, place, matters_above):
+                place = task.moved(before, before.x, as_kept(task, now.resolution, sampled=False), before.evaluation)
             place = with_the_right_solver(task, place)
             continue
         if confirm and not refinements:
-            with doing("looking for parameters that the likelihood is flat in"):
+            with task.doing("looking for parameters that the likelihood is flat in"):
                 flatness, higher, peaked = examine_flat(task, place)
             remarks = replace(remarks, flatness=flatness)
             if peaked.any():

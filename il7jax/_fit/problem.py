@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -53,6 +53,17 @@ def selectors(model: Model, settings: Settings) -> dict[str, Any]:
     return {"first_cycle": first_cycle, "from_first_injection": settings.from_first_injection, "where": settings.where}
 
 
+class Reached(NamedTuple):
+    """How finely a fit computed its likelihood at the end, as plain data. See `Resolution` and `Proposal`."""
+
+    way: str
+    nodes: int
+    points: int
+    interpolates: bool
+    level: int
+    stiff: bool
+
+
 class Problem:
     """The inputs of a fit, checked.
 
@@ -62,6 +73,7 @@ class Problem:
         values: each parameter's start or fixed value, on the natural scale.
         free: the parameters to estimate.
         resolution: how finely the likelihood is computed at the start of a fit.
+        earlier: the estimates at which an earlier fit of this very problem ended, and what it had reached there.
 
     Args:
         terms: an earlier fit's covariate terms, whose centres and levels are to be kept.
@@ -79,6 +91,7 @@ class Problem:
         measured: bool = True,
     ) -> None:
         self.declared = model
+        self.earlier: tuple[dict[str, float], Reached] | None = None
         self.settings = settings
         model = variant(model, settings)
         self.cohort = cohort if selected else select(cohort, **selectors(model, settings))
@@ -135,6 +148,7 @@ class Problem:
     def with_priors(self, priors: Mapping[str, Prior | None]) -> "Problem":
         """As `changed(priors=priors)`, but it shares this problem's rows and starts, and so costs next to nothing."""
         other = copy(self)
+        other.earlier = None
         other.settings = self.settings.changed(priors=priors)
         other.priors = _priors(self.system, other.settings)
         other.prior_arrays = as_arrays(self.system, other.priors)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from il7jax._estimators import estimator_for
 from il7jax._fit.climb import Place, Task
 from il7jax._fit.confirming import is_within_its_error
 from il7jax._marginal.accuracy import Accuracy, Errors, as_shares, assess, patients_shifts, refined
@@ -12,7 +13,7 @@ from il7jax._marginal.evaluate import KEPT, Resolution, Start
 from il7jax._marginal.kept.adapting import with_more_points
 from il7jax._marginal.kept.checking import with_more_nodes
 from il7jax._marginal.tolerances import ALLOWED_SD_ERROR, allowed_error, allowed_shift
-from il7jax._runtime.activity import doing
+from il7jax._model.model import SAMPLING
 
 _MOST_IN_ALL, _MOST_EACH = 2**16, 1024  # kept nodes: in all, or on average if that is more
 _SURELY = 5  # times the stated error
@@ -37,7 +38,7 @@ class Finer(NamedTuple):
 
 def self_check(task: Task, place: Place, afresh: bool) -> Check:
     problem, now, weights, covariance = task.problem, place.evaluation, task.objective.weights, task.covariance(place)
-    with doing("on the self-check"):
+    with task.doing("on the self-check"):
         accuracy = assess(problem.packed, now, weights, afresh)
     # The sd of a parameter that the data hardly determine is a poor guide, whatever its numerical error.
     determined = task.moving(place) & (np.diag(covariance) < (task.sizes(place) / 2) ** 2)
@@ -58,11 +59,12 @@ def finer_nodes(task: Task, place: Place, check: Check, matters_above: float) ->
         excess = max(in_estimates.quadrature, check.sd_error / ALLOWED_SD_ERROR)
         return _finer_kept_nodes(task, place, accuracy, excess, resolution)
     resolution = refined(problem.packed, accuracy, [in_l, in_estimates], problem.keeps_nodes)
-    # Kept nodes take over where no compiled rule is good enough, or its steps are lost in its own error.
+    # More nodes around one mode gain ever less where a posterior is far from normal, so each check understates the rest.
+    is_far_off = not accuracy.coarse_grid and max(in_l.quadrature, in_estimates.quadrature) > _SURELY
     is_stuck = place.reason == "stalled" and not is_within_its_error(task, place)
-    may_keep = problem.system.random_effects and not problem.keeps_nodes and place.point.value > matters_above
-    if may_keep and (is_stuck or (resolution is None and in_l.quadrature > _SURELY)):
-        return Finer(Resolution(now.resolution.estimator.without_interpolation(), now.resolution.level, KEPT), now)
+    needs_a_sample = is_far_off or (resolution is None and in_l.quadrature > 1)
+    if may_keep(task, place, matters_above) and (is_stuck or needs_a_sample):
+        return Finer(as_kept(task, now.resolution, needs_a_sample), now)
     if resolution is None:
         has_better_mode = (accuracy.centred.logliks - now.logliks).max() > _BETTER_MODE
         return Finer(now.resolution, accuracy.centred) if has_better_mode else None
@@ -72,6 +74,17 @@ def finer_nodes(task: Task, place: Place, check: Check, matters_above: float) ->
         return None
     only_l_is_off = accuracy.more_nodes and accuracy.quadrature.scores is not None and in_estimates.total <= 1
     return Finer(resolution, accuracy.centred, now.resolution if only_l_is_off else None)
+
+
+def may_keep(task: Task, place: Place, matters_above: float) -> bool:
+    """Whether kept nodes may take over from compiled ones."""
+    is_free_to = task.problem.system.random_effects and not (task.problem.keeps_nodes or place.evaluation.local)
+    return bool(is_free_to and place.point.value > matters_above)
+
+
+def as_kept(task: Task, resolution: Resolution, sampled: bool) -> Resolution:
+    estimator = estimator_for(SAMPLING, task.problem.density) if sampled else resolution.estimator
+    return Resolution(estimator.without_interpolation(), resolution.level, KEPT)
 
 
 def _finer_kept_nodes(

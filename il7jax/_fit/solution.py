@@ -33,6 +33,7 @@ class Remarks:
     """What a fit's warnings are made from.
 
     Attributes:
+        explored: whether the other places where a maximum is likely have been tried.
         moved_start: the starts that were moved to give the equations an equilibrium, with their old and new values.
         flatness: for each parameter without a slope, how flat the likelihood is in it.
         confounded: parameters that the data cannot tell apart.
@@ -43,6 +44,7 @@ class Remarks:
     """
 
     moved_start: dict[str, tuple[float, float]] = field(default_factory=dict)
+    explored: bool = False
     flatness: dict[str, Flatness] = field(default_factory=dict)
     confounded: list[str] = field(default_factory=list)
     coinciding: list[str] = field(default_factory=list)

@@ -190,8 +190,7 @@ def density(data: Data | Fit, model: str | Model | None = None, **options: Any) 
     if isinstance(data, Fit) and model is None:
         status = data.parameters["status"].to_dict()
         if not {"nodes", "method", "solver", "random"} & {name for name, value in options.items() if value is not None}:
-            estimator = estimator_for(data.numerics["nodes"] or "sampling", problem.density, problem.settings.method)
-            resolution = Resolution(estimator, max(data.numerics["solver_level"], 0))
+            resolution = _as_fine_as(data, problem)
     names = varying(problem, status)
     if not (isinstance(data, Fit) and problem.system.random_effects):
         return Density(problem, names, values, resolution)
@@ -202,3 +201,13 @@ def density(data: Data | Fit, model: str | Model | None = None, **options: Any) 
     if spans:
         return Density(problem, names, values, resolution, nearby=found)
     return Density(problem, names, values, resolution, first_modes=found.posterior.mode)
+
+
+def _as_fine_as(fit: Fit, problem: Problem) -> Resolution:
+    reached = fit.numerics.get("reached") or {}
+    if reached.get("stiff"):
+        problem.packed.hand_over()
+    estimator = estimator_for(fit.numerics["nodes"] or "sampling", problem.density, problem.settings.method)
+    while estimator.points and estimator.points < reached.get("points", 0):
+        estimator = estimator.finer(problem.density) or estimator
+    return Resolution(estimator, max(fit.numerics["solver_level"], 0))

@@ -74,7 +74,7 @@ def fit(
         multistart: fit from this many starts and keep the best. `Fit.optima` then lists the maxima that they led to.
         seed: the seed of the random starts of `multistart`.
         progress: a function to call after each iteration, with a named tuple of `iteration`, `penalized_loglik`, `rdm`
-            and `method`.
+            and `method`. Its attribute `estimates` is a dict of the free parameters' values so far.
 
     Raises:
         InputError: for bad data, options or model.

@@ -9,13 +9,13 @@ from il7jax._data.cohort import Cohort
 from il7jax._data.select import select
 from il7jax._errors import InputError
 from il7jax._fit import catalogue
-from il7jax._fit.problem import Problem, selectors, variant
+from il7jax._fit.problem import Problem, Reached, selectors, variant
 from il7jax._fit.settings import Settings
 from il7jax._fitted import derived
 from il7jax._fitted.data import Data, read
 from il7jax._il7.priors import PAPER, papers_in_place_of
 from il7jax._model.model import Model
-from il7jax._model.priors import prior_range
+from il7jax._model.priors import Prior, prior_range
 from il7jax._model.system import System
 from il7jax._results.sharing import WITHHELD
 from il7jax._runtime.devices import where_possible
@@ -30,6 +30,8 @@ class Earlier(NamedTuple):
         left_out: what those options removed, in words.
         values: its estimates and fixed values.
         on_bound: the names of the parameters that ended on a bound.
+        digest, priors: as in `Origin`.
+        reached: the fields of its `Reached`, if it got past its search for other maxima.
     """
 
     name: str
@@ -38,6 +40,9 @@ class Earlier(NamedTuple):
     left_out: list[str]
     values: dict[str, float]
     on_bound: set[str]
+    digest: str = ""
+    priors: Mapping[str, Prior] | None = None
+    reached: Mapping[str, Any] | None = None
 
 
 def new_problem(data: Data | None, model: str | Model | None, **options: Any) -> Problem:
@@ -69,7 +74,20 @@ def problem_after(
     problem = _checked(Problem(model, cohort, settings, selected=same))
     start = usable_starts(problem, earlier.values, earlier.on_bound)
     start = {name: value for name, value in start.items() if name not in (options.get("start") or ())}
+    if same and earlier.reached and _has_the_same_maximum(problem, start, earlier):
+        problem.earlier = start, Reached(**earlier.reached)
     return problem, start if problem.has_rest(problem.values | start) else {}
+
+
+def _has_the_same_maximum(problem: Problem, start: Mapping[str, float], earlier: Earlier) -> bool:
+    """Whether the function to maximise is the earlier fit's, and is computed in the same way. The rows are the same."""
+    values = problem.values | dict(start)
+    now, before = problem.settings.to_dict(), earlier.settings.to_dict()
+    same_options = all(now[name] == before[name] for name in ("nodes", "method", "solver"))
+    same_free = now["fix"] == before["fix"] and list(now["free"]) == list(before["free"])
+    same_values = all(values.get(name) == value for name, value in earlier.values.items())
+    same_model = problem.system.digest == earlier.digest and problem.priors == earlier.priors
+    return same_options and same_free and same_values and same_model
 
 
 def _checked(problem: Problem) -> Problem:

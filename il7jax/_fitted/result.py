@@ -19,6 +19,7 @@ from il7jax._fit.coverage import evaluate_afresh
 from il7jax._fit.maximize import maximize
 from il7jax._fit.multistart import MOST_STARTS, best_of_starts
 from il7jax._fit.problem import Problem, selectors
+from il7jax._fit.resuming import reached_by
 from il7jax._fit.solution import Interrupted, Solution
 from il7jax._fitted import derived as quantities
 from il7jax._fitted.cautions import cautions
@@ -240,6 +241,7 @@ class Fit(Shown):
         selected = selectors(origin.model, origin.settings) if origin.model else None
         on_bound = set(status.index[status == "on bound"])
         earlier = Earlier(self.model, origin.settings, selected, self.data["left_out"], self._values, on_bound)
+        earlier = earlier._replace(digest=origin.digest, priors=origin.priors, reached=self.numerics.get("reached"))
         if data is None:
             return problem_after(earlier, self.cohort, chosen, True, **options)
         cohort = sharing.marked(read(data, chosen), origin.is_private)
@@ -404,6 +406,7 @@ def fit_of(problem: Problem, solution: Solution) -> Fit:
         "derived": lambda: quantities.reported(problem, declared, parameters, covariance),
         "predictions": lambda: prediction_table(problem, centred),
     }
+    reached = reached_by(problem, last)._asdict() if solution.remarks.explored else None
     return Fit(
         model=problem.declared.name,
         converged=solution.converged,
@@ -415,7 +418,7 @@ def fit_of(problem: Problem, solution: Solution) -> Fit:
         lcva=solution.lcva,
         effective_parameters=nap.effective_parameters if nap else None,
         shrinkage=shrinkage(problem, solution, individuals),
-        numerics=numerics(problem, solution.accuracy, solution.remarks.shift),
+        numerics=numerics(problem, solution.accuracy, solution.remarks.shift) | {"reached": reached},
         data=describe_data(problem.cohort),
         warnings=[*fit_warnings(problem, solution), *cautions(problem, solution), *problem.cohort.warnings],
         versions=dict(versions()),

@@ -210,11 +210,8 @@ def _kept(packed: PackedCohort, x: Vector, resolution: Resolution, order: int, s
         proposal = Proposal.of_bells(mode, root)
     if way == ROUGH:
         return placing.roughly(members, x, level, proposal and proposal.mean)
-    if proposal is None:
-        modes = placing.nearest_modes(members, x, level, None)
-        proposal = Proposal.of_bells(modes.z[:, 0], modes.roots[:, 0])
-    weak = placement.weak_count if placement and proposal.points.any() else 0
-    if not proposal.points.any():
+    weak = placement.weak_count if placement and placement.proposal.points.any() else 0
+    if proposal is None or not proposal.points.any():
         proposal = placing.first_proposal(members, x, level, proposal, estimator.nodes)
     return solve(members, placing.closely(members, x, level, proposal, weak if order else None), x, level)
 

@@ -83,6 +83,7 @@ class PackedCohort:
         self.design = design
         self.devices = devices
         self._arguments = values, active
+        self.has_handed_over = False
         self._use(solver)
         fixed = [timing for dose in system.model.doses for timing in dose.timings if timing not in self.spec.moving]
         self._timed = sorted({system.index[term] for term in chain(*fixed) if isinstance(term, str)})
@@ -97,8 +98,12 @@ class PackedCohort:
         """Change for good to the stiff solver, if the choice is ours and the equations are stiff at `x`."""
         may_change = isinstance(self._solver, str) and self._solver == "auto" and self.spec.stepper.is_adaptive
         if changes := may_change and self._is_stiff(x):
-            self._use("stiff")
+            self.hand_over()
         return changes
+
+    def hand_over(self) -> None:
+        self._use("stiff")
+        self.has_handed_over = True
 
     def _use(self, solver: Solver) -> None:
         system, design, active = self.system, self.design, self._arguments[1]

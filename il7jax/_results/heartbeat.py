@@ -47,4 +47,4 @@ def describe(activities: Sequence[Activity], now: float) -> str:
     oldest = activities[0]
     compiling = oldest.what != COMPILING and any(activity.what == COMPILING for activity in activities)
     remark = " (compiling, which is needed only once)" * compiling
-    return f"Still {oldest.what}, after {now - oldest.began:.0f} s{remark}"
+    return f"Still {oldest.what}, after {now - oldest.began:.0f} s{remark}\n{oldest.standing()}".rstrip()

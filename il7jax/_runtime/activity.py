@@ -12,16 +12,19 @@ Result = TypeVar("Result")
 
 
 class Activity(NamedTuple):
+    """A step that is under way. `standing` says in words what has been reached so far, if anything has."""
+
     what: str
     began: float
+    standing: Callable[[], str] = str
 
 
 _under_way: list[Activity] = []
 
 
 @contextmanager
-def doing(what: str) -> Iterator[None]:
-    activity = Activity(what, time.monotonic())
+def doing(what: str, standing: Callable[[], str] = str) -> Iterator[None]:
+    activity = Activity(what, time.monotonic(), standing)
     _under_way.append(activity)
     try:
         yield

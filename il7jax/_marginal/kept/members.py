@@ -90,6 +90,10 @@ class Members:
         """A random orthogonal matrix for each member. It depends on neither the patients' order nor the units."""
         return _rotations(len(self), self.effects, seed)[self._ranks]
 
+    def shifts(self, seed: int) -> Float[np.ndarray, " members"]:
+        """A random number from -1 to 1 for each member, which is as invariant as their rotation."""
+        return np.random.default_rng(seed).uniform(-1, 1, len(self))[self._ranks]
+
     def of_patients(self, x: Vector, found: Derivatives) -> Derivatives:
         """The patients' likelihoods from their members'. See `_estimators/classes.py` for the formulas."""
         if (classes := self.system.classes) is None:

@@ -52,11 +52,14 @@ def nearest_modes(members: Members, x: Vector, level: int, starts: np.ndarray | 
     return linearised(members, x, level, modes.highest().mode[:, None])
 
 
-def first_proposal(members: Members, x: Vector, level: int, bells: Proposal, nodes: int) -> Proposal:
-    """A proposal with parts on all the modes that a wide search finds, from and around these `bells`.
+def first_proposal(members: Members, x: Vector, level: int, bells: Proposal | None, nodes: int) -> Proposal:
+    """A proposal with parts on all the modes that a wide search finds, from and around these `bells` or the nearest.
 
     It has a rule of these `nodes`, or a sample if they are 0. Either is small unless the solves are few and cheap.
     """
+    if bells is None:
+        nearest = nearest_modes(members, x, level, None)
+        bells = Proposal.of_bells(nearest.z[:, 0], nearest.roots[:, 0])
     affordable = 1 if members.packed.spec.stepper.is_adaptive else max(_CHEAP_SOLVES // len(members), 1)
     points = int(np.clip(2 ** int(np.log2(affordable)), 2 * FEWEST_POINTS, MOST_IN_A_PILOT))
     nodes = _FEW_NODES if nodes**members.effects > points and members.effects > 2 else nodes

@@ -69,6 +69,9 @@ def draw(
         own, parts = np.flatnonzero(which & (kinds == [mixed, nodes, points]).all(1)), PARTS if mixed else 1
         t, masses = _rule(members.effects, nodes, points // parts, seed)
         centres, roots = proposal.centres[own, :parts], proposal.roots[own, :parts]
+        if members.effects == 1 and points:
+            # A line cannot be turned. So it is shifted, by up to a few of the gaps between its points.
+            centres = centres + roots[..., 0] * members.shifts(seed)[own, None, None] * PARTS * parts / points
         if not nodes:
             turned = roots @ np.stack([members.rotations(PARTS * seed + part)[own] for part in range(parts)], 1)
         z = (centres[:, :, None] + t @ (roots if nodes else turned).mT).reshape(len(own), -1, members.effects)
