@@ -14,7 +14,6 @@ from ladder import cases
 from measure import REFERENCE, seconds
 
 import il7jax
-from il7jax._estimators import rules
 from il7jax._estimators.quadrature import Quadrature
 from il7jax._fit import coverage, exploring, local_climb, plan, problem
 from il7jax._fit.batch import bending
@@ -40,17 +39,15 @@ SHORT_CUTS = {
     "rough-first": (patch.object(exploring, "plan_for", only_the_final), "cycle oral-2 saturable-1"),
     "survey": (patch.object(coverage, "_modes", search_widely), "cycle covariates"),
     "loose-solver": (patch.multiple(plan, _LOOSE=0, _LOOSEST=0), "saturable-1 saturable-2"),
-    "light-rows": (patch.object(rules, "_fewer_in_light_rows", rules.product_rule), "cycle basic"),
-    "dropped-corners": (patch.object(rules, "_DROPPED_MASS", 0.0), "oral-1 saturable-1"),
     "few-lanes": (patch.object(packed, "_SUBSTEP_LANES", 10**6), "cycle-feedback basic-feedback"),
     "bent-steps": (
         patch.object(baseline, "gamma_of", lambda *given: 0 * bending.gamma_of(*given)),
-        "cycle:200 basic:200",
+        "cycle:200 three-beta:200",
     ),
     "few-directions": (patch.object(placing.weak_directions, "__defaults__", (-1.0,)), "oral-2 saturable-2"),
     "sampled-hessian": (patch.object(local, "_FEWEST_EXACT", 10**6), "oral-2 saturable-2"),
-    "held-nodes": (patch.object(local_climb, "_may_hold", lambda *_: False), "oral-2 saturable-1 saturable-2"),
-    "secants": (patch.object(local_climb, "secant_correction", lambda *_: 0.0), "saturable-2 covid hiv"),
+    "held-nodes": (patch.object(local_climb, "_may_hold", lambda *_: False), "oral-2:20 saturable-1:20"),
+    "secants": (patch.object(local_climb, "secant_correction", lambda *_: 0.0), "saturable-2 bolus-2 oral-2:20"),
 }
 
 
@@ -70,9 +67,6 @@ def job(name: str) -> Callable:
 
 def measured(name: str) -> tuple[float, float]:
     """The least warm time, and L."""
-    for cached in (rules.gauss_hermite, evaluate.placed_rule, sys.modules[Quadrature.__module__]._rule):
-        cached.cache_clear()
-    sys.modules[local.Proposal.__module__]._rule.cache_clear()
     result, times = job(name)(), []
     while sum(times) < SECONDS_OF_REPEATS:
         times.append(seconds(job(name)))

@@ -18,8 +18,6 @@ BLOCK = 8
 WIDE_BLOCK = 32
 """How many of a patient's solves run together if the batch has very few patients."""
 _FEWEST_ROWS = 4096
-_DROPPED_MASS = 1e-6
-_LIGHT_ROWS = 0.1  # of the mass
 
 Points = Float[np.ndarray, "nodes effects"]
 Weights = Float[np.ndarray, " nodes"]
@@ -31,17 +29,7 @@ def block_for(lanes: int) -> int:
 
 @lru_cache(maxsize=64)
 def gauss_hermite(effects: int, nodes: int, shares_solves: bool) -> Rule:
-    """The product rule. With three effects or more, the corners that hold at most a millionth of the mass are left out.
-
-    A curved posterior has far more mass in the corners than a normal one. So each node beyond seven leaves out ten
-    times less, which lets the self-check see that loss, and lets the rule tend to the integral.
-    """
     points, mass = product_rule(effects, nodes)
-    if shares_solves and nodes > BLOCK and effects > 1:
-        points, mass = _fewer_in_light_rows(effects, nodes)
-    if effects > 2:
-        keep = mass >= _least_kept(mass, min(_DROPPED_MASS, 0.1 ** (nodes - 1)))
-        points, mass = points[keep], mass[keep] / mass[keep].sum()
     return packed(points, np.log(mass) - log_standard_normal(points.T), shares_solves)
 
 
@@ -50,26 +38,6 @@ def product_rule(effects: int, nodes: int) -> tuple[Points, Weights]:
     axis, weights = np.polynomial.hermite_e.hermegauss(nodes)
     picks = np.array(list(itertools.product(range(nodes), repeat=effects)))
     return axis[picks], (weights / weights.sum())[picks].prod(1)
-
-
-def _least_kept(mass: Weights, dropped: float) -> float:
-    """The smallest mass that is kept when the lightest nodes are dropped, up to a total mass of `dropped`."""
-    rising = np.sort(mass)
-    return rising[np.searchsorted(np.cumsum(rising), dropped)] * (1 - 1e-9)
-
-
-def _fewer_in_light_rows(effects: int, nodes: int) -> tuple[Points, Weights]:
-    """A product rule with only `BLOCK` nodes on the last axis wherever the other axes carry little mass.
-
-    The last axis is the scaling effect, along which a posterior is nearly normal. So one shared solve suffices there.
-    """
-    rows, row_mass = product_rule(effects - 1, nodes)
-    heavy, points, mass = _least_kept(row_mass, _LIGHT_ROWS), [], []
-    for row, weight in zip(rows, row_mass, strict=True):
-        last, last_mass = product_rule(1, nodes if weight >= heavy else BLOCK)
-        points.append(np.column_stack([np.tile(row, (len(last), 1)), last]))
-        mass.append(weight * last_mass)
-    return np.concatenate(points), np.concatenate(mass)
 
 
 def packed(points: Points, log_weights: Weights, shares_solves: bool) -> Rule:

@@ -8,9 +8,8 @@ from il7jax._fit.objective import weighted
 from il7jax._marginal.accuracy import shift_in_sds
 from il7jax._marginal.evaluate import evaluate
 from il7jax._marginal.packed import Vector
-from il7jax._marginal.tolerances import allowed_shift
+from il7jax._marginal.tolerances import allowed_error, allowed_shift
 from il7jax._optimize import bounds
-from il7jax._optimize.box import absolute
 
 _CLOSING_STEPS = 6
 _HESSIAN_REACH, _CLOSER = 0.005, 1e-4  # in typical sizes; and the factor on the tolerance that brings a Hessian nearer
@@ -56,16 +55,33 @@ def _with_compiled_nodes(task: Task, place: Place, tolerance: float) -> Place:
 
 
 def _with_kept_nodes(task: Task, place: Place, tolerance: float) -> Place:
-    """A direction that is flat, within the numerical error, is no reason to refuse the maximum."""
+    """A direction that is flat, within the numerical error, is no reason to refuse the maximum.
+
+    The Hessian's error can make such a direction curve upwards. So L itself decides whether that is a saddle.
+    """
     place = climb(task, place, tolerance, True)
     moving, matrix = task.moving(place), place.curvature.matrix.copy()
     sizes, both = task.sizes(place)[moving], np.ix_(moving, moving)
-    values = np.linalg.eigvalsh(np.nan_to_num(matrix[both]) * sizes * sizes[:, None])
-    matrix[both] = absolute(matrix[both], sizes, FLAT)
-    # Where steps were tried and lost in the noise, a negative curvature is noise too. Without a slope it is a saddle.
-    is_saddle = place.reason == "converged" and place.rdm < tolerance and values.min(initial=0.0) < -1
-    reason = "not_a_maximum" if is_saddle else place.reason
-    return place._replace(reason=reason, curvature=place.curvature._replace(matrix=matrix))
+    values, axes = np.linalg.eigh(np.nan_to_num(matrix[both]) * sizes * sizes[:, None])
+    for number in np.flatnonzero((values < -1) & (place.reason == "converged")):
+        way = np.zeros(len(moving))
+        way[moving] = axes[:, number] * sizes / 2
+        sides = [_beside(task, place, step) for step in (way, -way)]
+        rises = [side.point.value - place.point.value for side in sides]
+        if max(rises) > allowed_error(task.objective.weights.sum(), sampled=True) / 4:
+            if not task.has_steps_left:
+                return place._replace(reason="not_a_maximum")
+            task.record(higher := sides[np.argmax(rises)], "newton")
+            return _with_kept_nodes(task, climb(task, higher, tolerance), tolerance)
+        values[number] = min(-4 * sum(rises), -values[number])
+    matrix[both] = (axes * np.maximum(np.abs(values), FLAT)) @ axes.T / sizes / sizes[:, None]
+    return place._replace(curvature=place.curvature._replace(matrix=matrix))
+
+
+def _beside(task: Task, place: Place, step: bounds.Vector) -> Place:
+    space, now = task.objective.space, place.evaluation
+    x = task.with_active(place.x, np.clip(place.x[task.active] + step, space.low, space.high))
+    return task.place(task.evaluate(x, now.resolution, now, hold=True))
 
 
 def _hessian_is_too_far(task: Task, place: Place) -> bool:

@@ -40,10 +40,14 @@ def self_check(task: Task, place: Place, afresh: bool) -> Check:
     problem, now, weights, covariance = task.problem, place.evaluation, task.objective.weights, task.covariance(place)
     with task.doing("on the self-check"):
         accuracy = assess(problem.packed, now, weights, afresh)
-    # The sd of a parameter that the data hardly determine is a poor guide, whatever its numerical error.
-    determined = task.moving(place) & (np.diag(covariance) < (task.sizes(place) / 2) ** 2)
+    # The sd of a parameter that the data hardly determine is a poor guide, whatever its numerical error. So such
+    # parameters are held, or their noise would pass to the others.
+    vague = np.diag(covariance) >= (task.sizes(place) / 2) ** 2
+    given_those = covariance - covariance[:, vague] @ np.linalg.solve(
+        covariance[np.ix_(vague, vague)], covariance[vague]
+    )
     correction = accuracy.best(problem.keeps_nodes) - now.logliks
-    return Check(accuracy, correction, accuracy.in_sds(weights, covariance, determined))
+    return Check(accuracy, correction, accuracy.in_sds(weights, given_those, ~vague & (np.diag(covariance) > 0)))
 
 
 def finer_nodes(task: Task, place: Place, check: Check, matters_above: float) -> Finer | None:

@@ -22,7 +22,6 @@ from il7jax._runtime.batches import BatchLayout
 from il7jax._runtime.devices import Devices
 from il7jax._runtime.kernels import plain_kernel
 from il7jax._solve import stiffness
-from il7jax._solve.alignment import with_doses_lined_up
 from il7jax._solve.design import Design
 from il7jax._solve.grid import Grid, build_grid
 from il7jax._solve.spec import solve_spec
@@ -213,15 +212,12 @@ class PackedCohort:
         return size
 
     def _pack(self, layout: BatchLayout, grid: Grid) -> Packing:
-        batch_of = layout.position // layout.patients.shape[-1]
-        grid = with_doses_lined_up(self.spec, self.design, grid, batch_of, self._size)
         lengths = np.bincount(grid.patient)
         first_rows = np.cumsum(lengths) - lengths
-        with_gaps = np.maximum(lengths, grid.place[first_rows + lengths - 1] + 1)
         blank = np.array(jax.tree.leaves(self.spec.blank))
         batches = []
         for patients in layout.patients:
-            counts, ends, (devices, lanes) = lengths[patients], with_gaps[patients].max(1), patients.shape
+            counts, ends, (devices, lanes) = lengths[patients], lengths[patients].max(1), patients.shape
             # One patient with a thousand visits lengthens their own batch alone.
             rows = np.empty((devices, 1 + len(self.spec.moving), self._size(ends.max()), len(blank), lanes))
             rows[...] = blank[:, None]

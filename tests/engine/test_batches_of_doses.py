@@ -51,24 +51,10 @@ def problem_of(table, **settings):
     return Problem(MODEL, il7jax.read(table, MODEL), Settings(**settings))
 
 
-def rows_after_a_dose(spec, batch):
-    """The rows at which some patient of the batch is solved onwards from a dose."""
-    row = spec.unpack(np.moveaxis(np.asarray(batch.rows)[0, 0], 1, 0))
-    found = set()
-    for boluses, times in zip(row.inflows[0].bolus.T, row.time.T, strict=True):
-        not_blank = np.flatnonzero(np.isfinite(times))
-        found.update(not_blank[1:][boluses[not_blank[:-1]] > 0].tolist())
-    return found
-
-
-def test_doses_are_lined_up_where_that_pays_and_every_prediction_stays_with_its_sample():
-    """The last batch has so few samples that nearly every row follows a dose, however they are placed."""
+def test_every_prediction_stays_with_its_sample_in_batches_of_ragged_patients():
     table = ragged_table(40)
     problem = problem_of(table, solver="adaptive")
     packed, x = problem.packed, problem.system.working(problem.values)
-    longest, *_, shortest = packed.at(x, 0).batches
-    assert len(rows_after_a_dose(packed.spec, longest)) == len(DOSE_TIMES)
-    assert shortest.length == packed.by_patient(x, 0).lengths[packed.layout.patients[-1]].max()
     expected = np.concatenate([5 * share_left(rows, problem.values) for _, rows in table.groupby("id")])
     np.testing.assert_allclose(predict(packed, x, np.zeros((40, 1, 1))).true[:, 0], expected, rtol=1e-6)
 
