@@ -1,7 +1,7 @@
 """Default fits of models that nobody has tuned to: python benchmarks/zoo.py [FIRST_SEED [COUNT]] [--jobs N]
 
-The models come from tests/zoo.py. Each default fit is judged against a long search, which also starts from the truth
-and from points around it, and against a dense sample at its estimates. Every failure counts: an error does, and so does
+The models come from tests/zoo.py. Each default fit is judged against a long search, which starts from the truth and
+from points around it, and against a dense sample at its estimates. Every failure counts: an error does, and so does
 a draw that runs out of time. With several jobs, the seconds that are printed are no timings.
 """
 
@@ -12,12 +12,15 @@ import sys
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 from ladder import DENSE_DRAWS, dense_loglik
 from measure import ROOT
 
 import il7jax
+from il7jax._fit.maximize import maximize
+from il7jax._fit.multistart import scattered
 
 STARTS, NEAR_THE_BEST, LEAST_ERROR = 3, 0.25, 0.05
 MOST_SECONDS = 600
@@ -33,10 +36,25 @@ def true_loglik(fit: il7jax.Fit, limit: float) -> tuple[float, float]:
     return dense, noise
 
 
+def long_search(animal: Any, fit: il7jax.Fit) -> il7jax.Fit:
+    """Climb from the truth and from points around it. An end that is high and elsewhere is made into a whole fit."""
+    problem, best = fit._problem, fit
+    truth, active = problem.values | animal.truth, list(problem.density.active)
+    for start in (truth, *(scattered(problem, truth, 0, number) for number in range(1, STARTS))):
+        with suppress(il7jax.InputError):
+            end = maximize(problem, start=start, confirm=False, check=False)
+            apart = (end.evaluation.x - problem.system.working(end.values | best._values))[active]
+            is_elsewhere = end.curvature is None or abs(apart @ end.curvature @ apart) > 1
+            if end.loglik > best.loglik - is_elsewhere + NEAR_THE_BEST * (not is_elsewhere):
+                other = il7jax.fit(animal.table, animal.model, start={name: end.values[name] for name in problem.free})
+                best = max(best, other, key=lambda found: found.loglik)
+    return best
+
+
 def judged(animal: Any) -> str:
     began, fit = time.perf_counter(), il7jax.fit(animal.table, animal.model)
     took, stated = time.perf_counter() - began, fit.numerics["error"]
-    searched = il7jax.fit(animal.table, animal.model, start=animal.truth, multistart=STARTS)
+    searched = long_search(animal, fit)
     limit = max(LEAST_ERROR, 2 * stated)
     (dense, noise), short = true_loglik(fit, limit), searched.loglik - fit.loglik
     if short > NEAR_THE_BEST / 2:

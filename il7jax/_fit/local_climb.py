@@ -73,7 +73,7 @@ def _rounds(task: Task, place: Place, correction: Square, tolerance: float, is_e
     assert local is not None
     is_rough, is_sampled = place.evaluation.resolution.way == ROUGH, not local.placement.proposal.nodes.all()
     near = max(tolerance, (allowed_shift(task.objective.weights.sum(), is_sampled) / 2) ** 2)
-    setbacks = 0
+    setbacks, gains = 0, list[float]()
     while True:
         if _wear(task, place.evaluation) > 2 * _WORN:
             place = task.moved(place, place.x, place.evaluation.resolution, place.evaluation)
@@ -83,6 +83,10 @@ def _rounds(task: Task, place: Place, correction: Square, tolerance: float, is_e
         place = place._replace(rdm=rdm, curvature=curvature)
         if place.rdm < near and found.length < min(_SHORT, place.trust.radius / 2):
             return place._replace(evaluation=found.end, point=task.point(found.end), rdm=found.rdm, reason="converged")
+        # Along a curved ridge or a plateau the rounds could go on for long, and gain nothing that L's error would show.
+        if len(gains) >= _MOST_SETBACKS and sum(gains[-_MOST_SETBACKS:]) < _NOISE * _MOST_SETBACKS * task.size:
+            if place.rdm < allowed_shift(task.objective.weights.sum(), sampled=True) ** 2:
+                return place._replace(reason="converged")
         if not (place.rdm >= near and found.length) or setbacks >= _MOST_SETBACKS - is_rough:
             return place._replace(reason="stalled")
         if not task.has_steps_left:
@@ -103,6 +107,7 @@ def _rounds(task: Task, place: Place, correction: Square, tolerance: float, is_e
         if gain + jumps + _noise(task, place.evaluation, holds) > 0:
             place = place._replace(evaluation=trial.evaluation, point=trial.point)
             task.record(place, "newton")
+            gains.append(abs(gain) if holds else found.gain)
 
 
 def _trust(before: Trust, found: Round, gain: float) -> Trust:

@@ -21,11 +21,15 @@ _BETTER_MODE = 0.1  # a rise in one patient's log-likelihood
 
 
 class Check(NamedTuple):
-    """A self-check, what it adds to each patient's log-likelihood, and the relative error of the sds."""
+    """A self-check, what it adds to each patient's log-likelihood, and the error that each gives the sds."""
 
     accuracy: Accuracy
     correction: Float[np.ndarray, " patients"]
-    sd_error: float
+    in_sds: Float[np.ndarray, "patients determined"]
+
+    @property
+    def sd_error(self) -> float:
+        return float(np.abs(self.in_sds.sum(0)).max(initial=0.0))
 
 
 class Finer(NamedTuple):
@@ -40,8 +44,7 @@ def self_check(task: Task, place: Place, afresh: bool) -> Check:
     problem, now, weights, covariance = task.problem, place.evaluation, task.objective.weights, task.covariance(place)
     with task.doing("on the self-check"):
         accuracy = assess(problem.packed, now, weights, afresh)
-    # The sd of a parameter that the data hardly determine is a poor guide, whatever its numerical error. So such
-    # parameters are held, or their noise would pass to the others.
+    # Parameters that the data hardly determine are held. Their sds are a poor guide, and their noise would spread.
     vague = np.diag(covariance) >= (task.sizes(place) / 2) ** 2
     given_those = covariance - covariance[:, vague] @ np.linalg.solve(
         covariance[np.ix_(vague, vague)], covariance[vague]
@@ -61,9 +64,9 @@ def finer_nodes(task: Task, place: Place, check: Check, matters_above: float) ->
         of_solver = [Errors(0.0, 2 * shares.solver) for shares in (in_l, in_estimates)]
         resolution = refined(problem.packed, accuracy, of_solver, keep_nodes=True)
         excess = max(in_estimates.quadrature, check.sd_error / ALLOWED_SD_ERROR)
-        return _finer_kept_nodes(task, place, accuracy, excess, resolution)
+        return _finer_kept_nodes(task, place, check, excess, resolution)
     resolution = refined(problem.packed, accuracy, [in_l, in_estimates], problem.keeps_nodes)
-    # More nodes around one mode gain ever less where a posterior is far from normal, so each check understates the rest.
+    # Where a posterior is far from normal, more nodes gain ever less, so each check would understate what is left.
     is_far_off = not accuracy.coarse_grid and max(in_l.quadrature, in_estimates.quadrature) > _SURELY
     is_stuck = place.reason == "stalled" and not is_within_its_error(task, place)
     needs_a_sample = is_far_off or (resolution is None and in_l.quadrature > 1)
@@ -92,17 +95,18 @@ def as_kept(task: Task, resolution: Resolution, sampled: bool) -> Resolution:
 
 
 def _finer_kept_nodes(
-    task: Task, place: Place, accuracy: Accuracy, excess: float, resolution: Resolution | None
+    task: Task, place: Place, check: Check, excess: float, resolution: Resolution | None
 ) -> Finer | None:
-    """More nodes for the patients who move the estimates most, if the error is `excess` times its goal."""
-    now, weights = place.evaluation, task.objective.weights
+    """More nodes for the patients who move the estimates or sds most, if the error is `excess` times its goal."""
+    now, weights, accuracy = place.evaluation, task.objective.weights, check.accuracy
     assert now.local is not None and accuracy.values is not None and accuracy.quadrature.scores is not None
     before = now.local.proposal_at(now.x)
     in_use = sum(group.log_weights.size for group in now.local.placement.groups)
     room = max(_MOST_IN_ALL, _MOST_EACH * len(before.points)) / in_use
     if not (excess > 1 and room > 1.5):
         return resolution and Finer(resolution, before)
-    squares = now.of_members((patients_shifts(accuracy.quadrature.scores, weights, task.covariance(place)) ** 2).sum(1))
+    shifts = patients_shifts(accuracy.quadrature.scores, weights, task.covariance(place))
+    squares = now.of_members((shifts**2).sum(1) + (check.in_sds**2).sum(1))
     # The check has learnt better shapes, and which members need many points.
     learnt = accuracy.values.proposal
     nodes, points = before.nodes * (learnt.nodes > 0), np.maximum(before.points, learnt.points // 8)
@@ -110,5 +114,6 @@ def _finer_kept_nodes(
     proposal = with_more_nodes(proposal, squares > squares.mean() / 4)
     # One change is a noisy guide to a patient's variance, so each is shrunk towards the mean.
     variances = (squares + squares.mean()) * (proposal.nodes == 0)
-    goal = variances.sum() / min(1.6 * excess**2, room)
+    goal = variances.sum() / min(max(1.3 * excess**2, 2.0), room)
+    variances *= before.points / proposal.points
     return Finer(resolution or now.resolution, with_more_points(proposal, variances, goal))

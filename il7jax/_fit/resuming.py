@@ -13,7 +13,7 @@ from il7jax._marginal.kept.members import members_of
 
 
 def reached_by(problem: Problem, found: Evaluation) -> Reached:
-    """The resolution of a fit's last evaluation. Kept nodes differ between patients, so their median stands for them."""
+    """The resolution of a fit's last evaluation. Kept nodes differ between patients, and the median counts."""
     estimator, level, way = found.resolution
     nodes, points = estimator.nodes, 0
     if found.local:

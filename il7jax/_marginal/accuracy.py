@@ -87,14 +87,14 @@ class Accuracy:
             quadrature = _sampling_shift(self.quadrature.scores, weights, covariance)
         return Errors(quadrature, solver)
 
-    def in_sds(self, weights: PerPatient, covariance: Float[np.ndarray, "active active"], among: np.ndarray) -> float:
-        """The largest relative error of an sd, `among` some parameters. A change ΔH in the Hessian adds C ΔH C to C."""
+    def in_sds(
+        self, weights: PerPatient, covariance: Float[np.ndarray, "active active"], among: np.ndarray
+    ) -> Float[np.ndarray, "patients among"]:
+        """The relative error that each patient gives some sds. A change ΔH in the Hessian adds C ΔH C to C."""
         if self.quadrature.hessians is None:
-            return 0.0
-        change = np.diag(covariance @ np.tensordot(weights, self.quadrature.hessians, 1) @ covariance)
-        return float(
-            np.abs(change[among] / np.diag(covariance)[among]).max(initial=0.0) / 2 / np.sqrt(1 + self.sampled)
-        )
+            return np.zeros((len(weights), 0))
+        changes = ((covariance[among] @ self.quadrature.hessians) * covariance[among]).sum(-1)
+        return weights[:, None] * changes / np.diag(covariance)[among] / 2 / np.sqrt(1 + self.sampled)
 
     def best(self, keep_nodes: bool) -> PerPatient:
         """Each patient's log-likelihood, corrected by the changes that the check found.
