@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -219,3 +220,15 @@ def test_a_parameter_that_starts_on_a_plateau_leaves_it():
     cohort = il7jax.simulate(model, truth, design=line_table(30), seed=0)
     far, near = (il7jax.fit(cohort, model, method="sampling", start=start) for start in (None, truth))
     assert far.converged and far.loglik == pytest.approx(near.loglik, abs=0.05)
+
+
+@SLOW
+def test_a_fit_leaves_the_saddle_at_which_two_rates_are_equal():
+    output = Output("y", lambda t, y, p: p.top * (jnp.exp(-p.a * t) + jnp.exp(-p.b * t)))
+    starts = [Parameter("top", 10.0), Parameter("a", 0.5), Parameter("b", 0.5)]
+    model = il7jax.Model("two rates", parameters=starts, outputs=[output], random=["top"])
+    rng, times = np.random.default_rng(0), np.geomspace(0.1, 20, 10)
+    values = rng.normal(rng.lognormal(2.3, 0.3, (20, 1)) * (np.exp(-2 * times) + np.exp(-0.1 * times)), 0.3)
+    table = pd.DataFrame({"id": np.repeat(range(20), 10), "time": np.tile(times, 20), "y": values.ravel()})
+    fit = il7jax.fit(table, model, method="sampling")
+    assert fit.converged and sorted(fit.parameters["estimate"][["a", "b"]]) == pytest.approx([0.1, 2.0], rel=0.1)
