@@ -10,12 +10,14 @@ from collections.abc import Callable
 from functools import cache, partial
 from unittest.mock import patch
 
+import numpy as np
 from ladder import cases
 from measure import REFERENCE, seconds
 
 import il7jax
+from il7jax import _estimators
 from il7jax._estimators.quadrature import Quadrature
-from il7jax._fit import coverage, exploring, local_climb, plan, problem
+from il7jax._fit import climb, coverage, exploring, local_climb, plan, problem
 from il7jax._fit.batch import bending
 from il7jax._marginal import evaluate, packed
 from il7jax._marginal.kept import local, placing
@@ -47,16 +49,23 @@ SHORT_CUTS = {
     "few-directions": (patch.object(placing.weak_directions, "__defaults__", (-1.0,)), "oral-2 saturable-2"),
     "sampled-hessian": (patch.object(local, "_FEWEST_EXACT", 10**6), "oral-2 saturable-2"),
     "held-nodes": (patch.object(local_climb, "_may_hold", lambda *_: False), "oral-2:20 saturable-1:20"),
-    "secants": (patch.object(local_climb, "secant_correction", lambda *_: 0.0), "saturable-2 bolus-2 oral-2:20"),
+    "coarse-hessian": (
+        patch.object(climb.Task, "hessians_at", property(lambda _: None, lambda *_: None)),
+        "molnupiravir nu",
+    ),
+    "finer-grid": (patch.object(Quadrature, "with_finer_grid", lambda own, _: own.without_interpolation()), "nu"),
+    "few-nodes": (patch.object(_estimators, "_FEW_NODES", 15), "whole-body"),
 }
 
 
 @cache
 def job(name: str) -> Callable:
-    """A fit of this case, or a bootstrap if a number of replicates follows its name."""
+    """A fit of this case, or a bootstrap if a number of replicates follows its name. "nu" is the sweep of that."""
     name, _, replicates = name.partition(":")
     if replicates:
         return partial(il7jax.bootstrap, job(name)(), replicates=int(replicates), progress=False)
+    if name == "nu":
+        return partial(il7jax.profile, job("cycle-feedback")(), over={"nu": np.linspace(0, 0.24, 25)}, progress=False)
     if name not in cases():
         return partial(
             il7jax.fit, il7jax.read(REFERENCE / ("feedback.csv" if "feedback" in name else "cohort.csv")), name

@@ -239,7 +239,7 @@ def step_by_step(task: Task, place: Place, tolerance: float, confirm: bool) -> P
     purpose = Purpose.START
     while True:
         (state, flags), purpose_was = compiled(*given, state, point), purpose
-        status, purpose, hold, adopted, stepped, _, method = np.asarray(flags).tolist()
+        status, purpose, hold, adopted, stepped, method = np.asarray(flags).tolist()
         if adopted:
             hessians = trial.patients.hessians if purpose_was == Purpose.HESSIAN else place.hessians
             place = place._replace(evaluation=trial, point=point, hessians=hessians)

@@ -70,7 +70,7 @@ def coverage(problem: Problem, found: Evaluation, weights: PerPatient, may_keep:
     moved = _chosen(gains > 0, modes.highest(), nodes)
     moved = jax.tree.map(lambda new, old: new.reshape(old.shape), moved, found.posterior)
     left = -np.log(modes.shares.max(1)) * (gains > 0)
-    if may_keep and not problem.keeps_nodes and shares @ left > allowed_error(weights.sum()):
+    if may_keep and not problem.has_fixed_rule and shares @ left > allowed_error(weights.sum()):
         return Coverage(missed, (found.resolution._replace(way=KEPT), moved))
     rises = evaluate(problem.packed, found.x, found.resolution, 0, moved).logliks > found.logliks + SETTLED
     rises &= missed > 0

@@ -47,7 +47,9 @@ def first_place(task: Task, x: Vector, warm_start: WarmStart | None, orders: lis
 def from_afar(task: Task, origin: Place, tries_rivals: bool) -> Place:
     """Come near a maximum at the plan's first resolution, try its rivals, and change to the final resolution."""
     first, final = plan_for(task.problem)
-    if origin.evaluation.resolution != first or (first == final and not tries_rivals):
+    if origin.evaluation.resolution != first:
+        first = final = origin.evaluation.resolution
+    if first == final and not tries_rivals:
         return origin
     with task.doing("climbing towards the maximum"):
         place = _approach(

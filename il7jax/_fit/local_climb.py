@@ -1,7 +1,6 @@
 """A climb with kept nodes. Each round climbs their local model, and then solves the equations where that led.
 
-How far a round may go follows how well the last one's gain was foreseen. The Gauss-Newton curvature is corrected by
-what the solves show of the true one, as in NL2SOL (Dennis, Gay and Welsch, 1981).
+How far a round may go follows how well the last one's gain was foreseen.
 """
 
 from typing import NamedTuple
@@ -13,7 +12,7 @@ from il7jax._marginal.evaluate import ROUGH, Evaluation
 from il7jax._marginal.kept.placing import variances, weak_directions
 from il7jax._marginal.tolerances import allowed_shift
 from il7jax._optimize import bounds
-from il7jax._optimize.box import absolute, box_step, secant_correction
+from il7jax._optimize.box import box_step
 from il7jax._optimize.state import Curvature, Square
 
 FLAT = 0.01
@@ -33,7 +32,7 @@ class Round(NamedTuple):
 
     Attributes:
         move, length: the move in the active parameters, and its longest entry in `Task.sizes`.
-        gain, gradient: the rise that the model foresees, and its gradient at the end.
+        gain: the rise that the model foresees.
         rdm: what is left to go at the end, by the model.
     """
 
@@ -41,7 +40,6 @@ class Round(NamedTuple):
     move: bounds.Vector
     length: float
     gain: float
-    gradient: bounds.Vector
     rdm: float
 
 
@@ -59,7 +57,7 @@ def climb_locally(task: Task, place: Place, tolerance: float, confirm: bool) -> 
     exact = with_hessians(task, place.evaluation)
     hessian = task.point(exact).hessian
     end = _rounds(task, place, hessian - place.point.hessian, tolerance, True)
-    # The secants and the local model guide the steps, but only the Hessian at the solves is good enough for sds.
+    # The local model guides the steps, but only the Hessian at the solves is good enough for sds.
     end = end._replace(curvature=end.curvature._replace(matrix=hessian))
     away = (end.x - place.x)[task.active]
     if abs(away @ end.curvature.matrix @ away) > _SLIGHT**2 * len(away) and end.reason != "iteration_limit":
@@ -73,7 +71,7 @@ def _rounds(task: Task, place: Place, correction: Square, tolerance: float, is_e
     assert local is not None
     is_rough, is_sampled = place.evaluation.resolution.way == ROUGH, not local.placement.proposal.nodes.all()
     near = max(tolerance, (allowed_shift(task.objective.weights.sum(), is_sampled) / 2) ** 2)
-    setbacks, gains = 0, list[float]()
+    setbacks, gains = 0, [np.inf]
     while True:
         if _wear(task, place.evaluation) > 2 * _WORN:
             place = task.moved(place, place.x, place.evaluation.resolution, place.evaluation)
@@ -84,9 +82,9 @@ def _rounds(task: Task, place: Place, correction: Square, tolerance: float, is_e
         if place.rdm < near and found.length < min(_SHORT, place.trust.radius / 2):
             return place._replace(evaluation=found.end, point=task.point(found.end), rdm=found.rdm, reason="converged")
         # Along a curved ridge or a plateau the rounds could go on for long, and gain nothing that L's error would show.
-        if len(gains) >= _MOST_SETBACKS and sum(gains[-_MOST_SETBACKS:]) < _NOISE * _MOST_SETBACKS * task.size:
-            if place.rdm < allowed_shift(task.objective.weights.sum(), sampled=True) ** 2:
-                return place._replace(reason="converged")
+        is_crawling = sum(gains[-_MOST_SETBACKS:]) < _NOISE * _MOST_SETBACKS * task.size
+        if is_crawling and place.rdm < allowed_shift(task.objective.weights.sum(), sampled=True) ** 2:
+            return place._replace(reason="converged")
         if not (place.rdm >= near and found.length) or setbacks >= _MOST_SETBACKS - is_rough:
             return place._replace(reason="stalled")
         if not task.has_steps_left:
@@ -96,11 +94,6 @@ def _rounds(task: Task, place: Place, correction: Square, tolerance: float, is_e
         holds = not (jumps or is_rough) and _may_hold(task, found.end)
         trial = task.place(task.evaluate(x, found.end.resolution, found.end, hold=holds))
         gain = trial.point.value - place.point.value
-        if holds and np.isfinite(gain):
-            missed = np.where(task.moving(place), found.gradient - trial.point.gradient, 0.0)
-            correction = correction + secant_correction(
-                absolute(curvature.matrix, task.sizes(place)), found.move, missed
-            )
         place = place._replace(trust=_trust(place.trust, found, gain))
         is_lost_in_noise = place.rdm < _SLIGHT or found.length < bounds.ALL_BUT
         setbacks = max(setbacks - 1, 0) if gain > found.gain / _SHARES else setbacks + is_lost_in_noise
@@ -164,7 +157,7 @@ def _round(task: Task, anchor: Place, correction: Square, tolerance: float) -> R
         place = further
     move = place.x[task.active] - origin
     gain = place.point.value + move @ spring @ move / 2 - anchor.point.value
-    return Round(place.evaluation, move, np.abs(move / sizes).max(), gain, place.point.gradient + spring @ move, rdm)
+    return Round(place.evaluation, move, np.abs(move / sizes).max(), gain, rdm)
 
 
 def _pinned(space: bounds.Space, x: bounds.Vector) -> bounds.Vector:

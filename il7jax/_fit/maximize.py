@@ -111,7 +111,7 @@ def _loop(
             with task.doing("looking for likelier random effects"):
                 missed, better = coverage(task.problem, now, weights, may_keep=place.point.value > matters_above)
             if better and may_move:
-                place, moves = task.moved(place, now.x, *better), moves + 1
+                place, moves, missed = task.moved(place, now.x, *better), moves + 1, 0 * missed
                 continue
         if place.reason == "iteration_limit" and task.has_steps_left:
             # Compiled nodes that need so long are chasing their own error, and may have gone far astray by now.

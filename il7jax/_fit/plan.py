@@ -1,4 +1,4 @@
-"""What a fit of a given model will do. No other part of the fit reads the model's traits."""
+"""The resolutions that a fit of a given model begins with. `estimator_for` and `way_for` choose their kind."""
 
 from typing import NamedTuple
 
@@ -46,7 +46,7 @@ def _final(problem: Problem) -> Resolution:
     """The problem's resolution, with interpolation and longer solver steps where those nearly always pass the check."""
     spec, (estimator, _, way) = problem.spec, problem.resolution
     several_effects = len(problem.system.random_effects) > 1
-    if way == COMPILED and not problem.keeps_nodes:
+    if way == COMPILED and not problem.has_fixed_rule:
         estimator = estimator.quicker(problem.density)
     if not spec.stepper.is_adaptive:
         only_fades = not spec.needs_substeps and any(effect.fade for effect in problem.system.dose_effects)

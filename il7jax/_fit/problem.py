@@ -121,7 +121,7 @@ class Problem:
         nodes = settings.nodes or model.nodes
         self.packed = PackedCohort(system, self.design, self.values, active, solver, find_devices(settings.device))
         self.resolution = Resolution(estimator_for(nodes, self.density, settings.method))
-        if not (self.keeps_nodes or isinstance(nodes, int)):
+        if not (self.has_fixed_rule or isinstance(nodes, int)):
             self.resolution = self.resolution._replace(way=way_for(self.density, self.resolution.estimator))
         rest.refuse_nan_start(self.packed, self.values)
         if measured:
@@ -137,7 +137,7 @@ class Problem:
         return self.packed.density
 
     @property
-    def keeps_nodes(self) -> bool:
+    def has_fixed_rule(self) -> bool:
         """Whether the nodes must not be refined, because the user chose them or the method is Laplace or FOCEi."""
         return self.settings.nodes not in (None, SAMPLING) or self.resolution.estimator.nodes == 1
 

@@ -49,7 +49,7 @@ def self_check(task: Task, place: Place, afresh: bool) -> Check:
     given_those = covariance - covariance[:, vague] @ np.linalg.solve(
         covariance[np.ix_(vague, vague)], covariance[vague]
     )
-    correction = accuracy.best(problem.keeps_nodes) - now.logliks
+    correction = accuracy.best(problem.has_fixed_rule) - now.logliks
     return Check(accuracy, correction, accuracy.in_sds(weights, given_those, ~vague & (np.diag(covariance) > 0)))
 
 
@@ -62,10 +62,10 @@ def finer_nodes(task: Task, place: Place, check: Check, matters_above: float) ->
     if now.local:
         # The solver is refined at half of the goal, since the nodes' own error may take the rest.
         of_solver = [Errors(0.0, 2 * shares.solver) for shares in (in_l, in_estimates)]
-        resolution = refined(problem.packed, accuracy, of_solver, keep_nodes=True)
+        resolution = refined(problem.packed, accuracy, of_solver, fixed_rule=True)
         excess = max(in_estimates.quadrature, check.sd_error / ALLOWED_SD_ERROR)
         return _finer_kept_nodes(task, place, check, excess, resolution)
-    resolution = refined(problem.packed, accuracy, [in_l, in_estimates], problem.keeps_nodes)
+    resolution = refined(problem.packed, accuracy, [in_l, in_estimates], problem.has_fixed_rule)
     # Where a posterior is far from normal, more nodes gain ever less, so each check would understate what is left.
     is_far_off = not accuracy.coarse_grid and max(in_l.quadrature, in_estimates.quadrature) > _SURELY
     is_stuck = place.reason == "stalled" and not is_within_its_error(task, place)
@@ -85,7 +85,7 @@ def finer_nodes(task: Task, place: Place, check: Check, matters_above: float) ->
 
 def may_keep(task: Task, place: Place, matters_above: float) -> bool:
     """Whether kept nodes may take over from compiled ones."""
-    is_free_to = task.problem.system.random_effects and not (task.problem.keeps_nodes or place.evaluation.local)
+    is_free_to = task.problem.system.random_effects and not (task.problem.has_fixed_rule or place.evaluation.local)
     return bool(is_free_to and place.point.value > matters_above)
 
 

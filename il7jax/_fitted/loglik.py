@@ -83,7 +83,7 @@ def loglik(data: Data, model: str | Model | None = None, params: Params = "paper
 
     def logliks(values: dict[str, float]) -> np.ndarray:
         checks.append(_refined(problem, problem.system.working(values), given.source))
-        return checks[-1].best(problem.keeps_nodes)
+        return checks[-1].best(problem.has_fixed_rule)
 
     ids = pd.Index(problem.cohort.patients, name="id")
     patients = pd.Series(given.using(problem.system, logliks), ids, name="loglik")
@@ -105,7 +105,7 @@ def _refined(problem: Problem, x: Vector, source: str) -> Accuracy:
         shares = as_shares(accuracy.in_worst_patient(), _GOAL_EACH)
         if accuracy.sampled or accuracy.values:
             shares = as_shares(accuracy.in_total(weights), allowed_error(len(weights), accuracy.sampled))
-        finer = refined(problem.packed, accuracy, [shares], problem.keeps_nodes)
+        finer = refined(problem.packed, accuracy, [shares], problem.has_fixed_rule)
         if finer is None and evaluation.local:  # kept nodes were placed on every mode
             return accuracy
         if finer is None:

@@ -102,13 +102,13 @@ def accuracy_warnings(problem: Problem, accuracy: Accuracy | None, shift: Errors
             f"L may be {missed:.2g} too low, most of all for patient {patients[np.argmax(accuracy.missed)]}."
         )
     if shift is not None and not shift.total <= _NOTABLE_SHIFT:
-        cure = _cure(problem, shift, "Allow for that when you read them")
+        cure = _cure(accuracy, shift, "Allow for that when you read them")
         found.append(f"Finer settings would move the estimates by up to {shift.total:.2g} sd. {cure}.")
     if not errors.total <= limit:
         worst = patients[np.argmax(np.abs(accuracy.quadrature.logliks) + np.abs(accuracy.solver.logliks))]
         found.append(
             f"The numerical error in L is about {errors.total:.2g}, above the goal of {limit:.2g}; "
-            f"patient {worst} has the most. {_cure(problem, errors, 'The reported L is corrected for it')}."
+            f"patient {worst} has the most. {_cure(accuracy, errors, 'The reported L is corrected for it')}."
         )
     if len(lost := patients[np.asarray(accuracy.centred.patients.lost) > _LOST]):
         found.append(
@@ -118,12 +118,10 @@ def accuracy_warnings(problem: Problem, accuracy: Accuracy | None, shift: Errors
     return found
 
 
-def _cure(problem: Problem, errors: Errors, if_sampled: str) -> str:
+def _cure(accuracy: Accuracy, errors: Errors, if_refined: str) -> str:
     if errors.solver > errors.quadrature:
         return "Try another --solver"
-    return (
-        if_sampled if problem.resolution.estimator.method == "importance sampling" else "More --nodes would reduce it"
-    )
+    return if_refined if accuracy.sampled or accuracy.values else "More --nodes would reduce it"
 
 
 def fit_warnings(problem: Problem, solution: Solution) -> list[str]:

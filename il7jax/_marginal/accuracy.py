@@ -96,13 +96,13 @@ class Accuracy:
         changes = ((covariance[among] @ self.quadrature.hessians) * covariance[among]).sum(-1)
         return weights[:, None] * changes / np.diag(covariance)[among] / 2 / np.sqrt(1 + self.sampled)
 
-    def best(self, keep_nodes: bool) -> PerPatient:
+    def best(self, fixed_rule: bool) -> PerPatient:
         """Each patient's log-likelihood, corrected by the changes that the check found.
 
-        With `keep_nodes` only the solver's error is corrected, so the value remains that of the rule that was asked
+        With `fixed_rule` only the solver's error is corrected, so the value remains that of the rule that was asked
         for.
         """
-        return self.centred.logliks + self.solver.logliks + (0.0 if keep_nodes else self.quadrature.logliks)
+        return self.centred.logliks + self.solver.logliks + (0.0 if fixed_rule else self.quadrature.logliks)
 
 
 def shift_in_sds(score: Float[np.ndarray, " active"], covariance: Float[np.ndarray, "active active"]) -> float:
@@ -129,14 +129,14 @@ def patients_shifts(changes: Float[np.ndarray, "patients active"], weights: PerP
     return weights[:, None] * (np.where(sds > 0, changes, 0.0) @ covariance)[:, sds > 0] / sds[sds > 0]
 
 
-def refined(packed: PackedCohort, accuracy: Accuracy, shares: list[Errors], keep_nodes: bool) -> Resolution | None:
+def refined(packed: PackedCohort, accuracy: Accuracy, shares: list[Errors], fixed_rule: bool) -> Resolution | None:
     """The finer resolution to go on with, or None if none is needed or none can be afforded.
 
     `shares` holds the errors, each divided by its limit.
     """
     too_large = [errors for errors in shares if not errors.total <= 1]
     estimator, level, way = now = accuracy.centred.resolution
-    if any(errors.quadrature > 0.5 for errors in too_large) and not (keep_nodes or accuracy.values):
+    if any(errors.quadrature > 0.5 for errors in too_large) and not (fixed_rule or accuracy.values):
         finer = estimator.with_finer_grid(packed.density) if accuracy.coarse_grid else estimator.finer(packed.density)
         estimator = finer or estimator
     if any(errors.solver > 0.5 for errors in too_large) and level < _MOST_LEVEL:

@@ -95,7 +95,9 @@ class Evaluation:
         if self.local and self.weighed:
             found = self.local.posteriors(self.x, self.weighed)
             if self.local.placement.proposal.nodes.all():
-                modes = search(self.local.members, self.x, self.resolution.level, found.mode[:, None], near=CLOSE_MODES)
+                modes = search(
+                    self.local.members, self.x, self.resolution.level, found.mode[:, None], True, CLOSE_MODES, False
+                )
                 found = found._replace(mode=(modes.z + modes.step * (modes.decrement < NEAR)[..., None])[:, 0])
             return jax.tree.map(self._by_patient, found)
         parts = zip(*(batch.posterior for batch in self.nodes), strict=True)

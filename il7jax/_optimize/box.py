@@ -1,7 +1,5 @@
 """Newton's step within a box, on the host. It serves an objective whose Hessian comes with every value."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 
@@ -50,15 +48,3 @@ def box_step(
 
 def _nearest_bound(space: Space, x: Vector) -> Vector:
     return np.where(x - space.low <= space.high - x, space.low, space.high)
-
-
-def secant_correction(model: Square, move: Vector, missed: Vector) -> Any:
-    """What to add to the curvature `model`, so that it would have foreseen the fall in the gradient that it `missed`.
-
-    It is the BFGS update, with Powell's damping so that no direction loses most of its curvature at once.
-    """
-    expected = model @ move
-    if not (before := move @ expected) > 0:
-        return 0.0
-    fall = expected + missed * min(1.0, 0.7 * before / max(-missed @ move, 1e-300))
-    return np.outer(fall, fall) / (move @ fall) - np.outer(expected, expected) / before

@@ -42,13 +42,11 @@ class StepInfo(NamedTuple):
     Attributes:
         adopted: the trial point is now the current point.
         stepped: the trial point was an accepted step, and counts as an iteration.
-        refused: the trial point was a step that did not raise the objective enough.
         method: the `Method` that proposed that step.
     """
 
     adopted: Flag
     stepped: Flag
-    refused: Flag
     method: Count
 
 
@@ -58,7 +56,7 @@ def step(space: Space, goal: Goal, state: SearchState, trial: Point) -> tuple[Se
     updated, info, follow_up = _take_in(space, goal, state, trial)
     planned = _choose(follow_up.wanted, updated._replace(request=follow_up.request), _plan(space, goal, updated))
     running = state.status == Status.RUNNING
-    info = StepInfo(info.adopted & running, info.stepped & running, info.refused & running, info.method)
+    info = StepInfo(info.adopted & running, info.stepped & running, info.method)
     return _choose(running, planned, state), info
 
 
@@ -114,7 +112,7 @@ def _take_in(space: Space, goal: Goal, state: SearchState, trial: Point) -> tupl
     follow_up = _FollowUp(again | (is_look & rising.any()), _choose(is_look, release, request._replace(hold=True)))
     by_hessian = state.curvature.exact & (state.method != Method.RVS)
     method = jnp.where(state.method == Method.LBFGS, Method.LBFGS, jnp.where(by_hessian, Method.NEWTON, Method.RVS))
-    return updated, StepInfo(adopted, stepped, refused, method), follow_up
+    return updated, StepInfo(adopted, stepped, method), follow_up
 
 
 def _pushed(history: Any, latest: Any) -> Any:

@@ -106,7 +106,7 @@ def _counted(fit: Fitted) -> set[str]:
 def _nesting(labels: tuple[str, str], smaller: Fitted, larger: Fitted) -> Nesting | None:
     small, large = smaller.problem, larger.problem
     df = len(_counted(larger)) - len(_counted(smaller))
-    methods = {problem.resolution.estimator.method if problem.keeps_nodes else "" for problem in (small, large)}
+    methods = {problem.resolution.estimator.method if problem.has_fixed_rule else "" for problem in (small, large)}
     if df <= 0 or len(methods) > 1 or _counted(smaller) & set(large.system.names) - set(large.free):
         return None
     system, known = large.system, small.values | dict(smaller.values)

@@ -108,7 +108,7 @@ def checked(base: Baseline, refits: Sequence[Refitted | None]) -> list[Refitted 
     then fits it alone, since a whole fit can look into such trouble.
     """
     problem, (estimator, level, _) = base.problem, base.resolution
-    checks = () if problem.keeps_nodes else estimator.checks(problem.density)
+    checks = () if problem.has_fixed_rule else estimator.checks(problem.density)
     finer = Resolution(checks[0] if checks else estimator, problem.packed.finer_level(level))
     # Nodes that follow the posterior's moments, and not its mode, cannot start afresh.
     afresh = finer.estimator.nodes > 0 and not problem.density.kinked

@@ -14,3 +14,10 @@ def test_a_default_fit_ends_where_one_from_the_truth_does(seed):
     fit, informed = (il7jax.fit(animal.table, animal.model, start=start) for start in (None, animal.truth))
     assert fit.converged, animal.description
     assert fit.loglik > informed.loglik - 0.25, animal.description
+
+
+@SLOW
+def test_a_fresh_search_finds_the_mode_of_a_patient_whose_last_value_is_a_millionth_of_the_typical_one():
+    animal = draw(26)
+    fit = il7jax.fit(animal.table, animal.model)
+    assert il7jax.loglik(animal.table, animal.model, fit).loglik == pytest.approx(fit.loglik, abs=0.25)

@@ -17,6 +17,7 @@ Effects = Float[np.ndarray, "members starts effects"]
 Wanted = Bool[np.ndarray, "members starts"] | bool
 NEAR = 0.3
 """The squared Newton decrement at which a search is as good as at its mode."""
+_CREEPING = 1e-3  # a search whose decrement stays between this and `NEAR` is not at a mode
 _MOST_STEPS = 20
 _FAR = 3.0  # how far out the starts lie, in prior sds
 
@@ -68,17 +69,22 @@ def linearised(
     return Searches(z, log_joint, information, precision, shortened(step, np), decrement)
 
 
-def search(members: Members, x: Vector, level: int, z: Effects, wanted: Wanted = True, near: float = NEAR) -> Searches:
-    """Climb from each `wanted` start, down to the decrement `near`. A step that does not rise is tried shorter.
-
-    A search that is to end nearer than `NEAR` follows the true density, and others the tempered one.
-    """
-    searches, share = linearised(members, x, level, z, wanted, near == NEAR), np.ones(z.shape[:2])
+def search(
+    members: Members,
+    x: Vector,
+    level: int,
+    z: Effects,
+    wanted: Wanted = True,
+    near: float = NEAR,
+    tempered: bool = True,
+) -> Searches:
+    """Climb from each `wanted` start, down to the decrement `near`. A step that does not rise is tried shorter."""
+    searches, share = linearised(members, x, level, z, wanted, tempered), np.ones(z.shape[:2])
     for _ in range(_MOST_STEPS):
         going = wanted & (searches.decrement * share.clip(max=1) > near) & searches.step.any(-1)
         if not going.any():
             break
-        trial = linearised(members, x, level, searches.z + share[..., None] * searches.step, going, near == NEAR)
+        trial = linearised(members, x, level, searches.z + share[..., None] * searches.step, going, tempered)
         better = going & ((trial.log_joint > searches.log_joint) | np.isinf(searches.log_joint))
         # Where the density falls like exp(exp(z)), the slope keeps its sign and Newton's steps are far too short.
         is_too_short = ((trial.step * searches.step).sum(-1) > (searches.step**2).sum(-1) / 2) & (trial.decrement > 1)
@@ -90,10 +96,18 @@ def search(members: Members, x: Vector, level: int, z: Effects, wanted: Wanted =
 def widely(members: Members, x: Vector, level: int, centres: np.ndarray, roots: np.ndarray) -> Modes:
     """Each posterior's modes, beginning with the one at its centre.
 
-    The other starts are spread over the prior, and along the widest axis, where a bent ridge goes on.
+    The other starts are spread over the prior, and along the widest axis, where a bent ridge goes on. Where a value
+    with a proportional error is far under its prediction, the density has a long, even slope that the steps creep up.
+    Two starts then lie far ahead on that slope instead.
     """
     widest = np.linalg.svd(np.nan_to_num(roots))[0][:, None, :, 0]
-    along_ridge = centres[:, None] + _FAR * np.array([[0.0], [1.0], [-1.0]]) * widest
+    own = search(members, x, level, centres[:, None], near=_CREEPING)
+    creeps = (own.decrement > _CREEPING) & (own.decrement < NEAR)
+    ahead = own.step / np.maximum(np.linalg.norm(own.step, axis=-1, keepdims=True), 1e-300)
+    offsets = np.where(
+        creeps[..., None], np.array([[0.0], [0.5], [1.0]]) * ahead, np.array([[0.0], [1.0], [-1.0]]) * widest
+    )
+    along_ridge = own.z + _FAR * offsets
     over_prior = _FAR * spread(members.effects, 2) @ members.rotations(0)
     return search(members, x, level, np.concatenate([along_ridge, 0 * widest, over_prior], 1)).modes()
 

@@ -62,7 +62,7 @@ def first_proposal(members: Members, x: Vector, level: int, bells: Proposal | No
         bells = Proposal.of_bells(nearest.z[:, 0], nearest.roots[:, 0])
     affordable = 1 if members.packed.spec.stepper.is_adaptive else max(_CHEAP_SOLVES // len(members), 1)
     points = int(np.clip(2 ** int(np.log2(affordable)), 2 * FEWEST_POINTS, MOST_IN_A_PILOT))
-    nodes = _FEW_NODES if nodes**members.effects > points and members.effects > 2 else nodes
+    nodes = min(nodes, _FEW_NODES) if nodes**members.effects > points and members.effects > 2 else nodes
     modes = without_slight_ones(widely(members, x, level, bells.mean, bells.roots[:, 0]))
     found = spanning(
         Proposal.of_bells(bells.mean, bells.roots[:, 0], nodes, points), modes, np.ones(len(members), bool)
