@@ -96,8 +96,9 @@ def main() -> None:
         device, dense = options.device, options.dense
         print(json.dumps(sweep_of_nu(device) if name == "nu" else measure(name, method or "auto", device, dense)))
         return
-    unit = time_the_baseline(SHARED / "baseline/time_fit.py")["warm"]
-    print(f"B = {unit:.2f} s")
+    units = [time_the_baseline(SHARED / "baseline/time_fit.py")["warm"] for _ in range(3)]
+    unit = np.median(units)
+    print(f"B = {unit:.2f} s, from {min(units):.2f} to {max(units):.2f}")
     for case in options.cases:
         with tempfile.TemporaryDirectory() as cache:
             environment = os.environ | ({} if options.keep_cache else {"IL7JAX_CACHE_DIR": cache})

@@ -13,7 +13,7 @@ from il7jax._marginal.packed import Vector
 from il7jax._marginal.tolerances import MOST_REFINEMENTS, total_error
 
 PerMember = Float[np.ndarray, " members"]
-_SAMPLING_GOAL = 0.01  # the root mean square of the sampled members' standard errors
+_SAMPLING_GOAL = 0.009  # the root mean square of the sampled members' standard errors
 
 
 class Values(NamedTuple):

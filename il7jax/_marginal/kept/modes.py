@@ -77,10 +77,11 @@ def search(
     wanted: Wanted = True,
     near: float = NEAR,
     tempered: bool = True,
+    steps: int = _MOST_STEPS,
 ) -> Searches:
     """Climb from each `wanted` start, down to the decrement `near`. A step that does not rise is tried shorter."""
     searches, share = linearised(members, x, level, z, wanted, tempered), np.ones(z.shape[:2])
-    for _ in range(_MOST_STEPS):
+    for _ in range(steps):
         going = wanted & (searches.decrement * share.clip(max=1) > near) & searches.step.any(-1)
         if not going.any():
             break
@@ -101,7 +102,7 @@ def widely(members: Members, x: Vector, level: int, centres: np.ndarray, roots: 
     Two starts then lie far ahead on that slope instead.
     """
     widest = np.linalg.svd(np.nan_to_num(roots))[0][:, None, :, 0]
-    own = search(members, x, level, centres[:, None], near=_CREEPING)
+    own = search(members, x, level, centres[:, None], near=_CREEPING, steps=_MOST_STEPS // 5)
     creeps = (own.decrement > _CREEPING) & (own.decrement < NEAR)
     ahead = own.step / np.maximum(np.linalg.norm(own.step, axis=-1, keepdims=True), 1e-300)
     offsets = np.where(
