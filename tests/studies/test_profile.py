@@ -234,7 +234,19 @@ def test_a_grid_of_two_has_the_exact_joint_region(table, line_fit):
 
 
 def test_a_point_without_a_likelihood_is_kept_and_marked(cli):
-    fixed = ["--fix", "rho=2", "--fix", "mu_q=0.07", "--fix", "mu_p=0.08", "--where", "has_ki67"]
+    """If rho varied, some of its values would give an equilibrium however fast the cells divide."""
+    fixed = [
+        "--fix",
+        "rho=2",
+        "--fix",
+        "sigma_rho=0",
+        "--fix",
+        "mu_q=0.07",
+        "--fix",
+        "mu_p=0.08",
+        "--where",
+        "has_ki67",
+    ]
     ran = cli("profile", REFERENCE / "cohort.csv", *fixed, "--over", "pi=0.05,5", "--paper-priors", "--json")
     assert ran.status == 1 and "1 of 2 points failed" in ran.err
     assert [point["penalized_loglik"] is None for point in ran.json["points"]] == [False, True]
