@@ -12,7 +12,7 @@ from jaxtyping import Float
 from il7jax._estimators.held import SETTLED
 from il7jax._estimators.records import GaussianApproximation
 from il7jax._fit.problem import Problem
-from il7jax._marginal.evaluate import KEPT, Evaluation, Resolution, Start, evaluate
+from il7jax._marginal.evaluate import COMPILED, KEPT, ROUGH, Evaluation, Resolution, Start, evaluate
 from il7jax._marginal.kept import placing
 from il7jax._marginal.kept.adapting import spanning
 from il7jax._marginal.kept.members import members_of
@@ -45,8 +45,12 @@ def evaluate_afresh(
     """
     problem.packed.hand_over_if_stiff(x)
     found = evaluate(problem.packed, x, resolution, order)
-    better = None if found.local else coverage(problem, found, np.ones(len(found.logliks)), may_keep).better
-    return found if better is None else evaluate(problem.packed, x, better[0], order, better[1])
+    for _ in range(0 if found.local else 2):
+        if better := coverage(problem, found, np.ones(len(found.logliks)), may_keep).better:
+            found = evaluate(problem.packed, x, better[0], order, better[1])
+        if not (better and found.local):
+            break
+    return found
 
 
 @np.errstate(all="ignore")
@@ -78,13 +82,18 @@ def coverage(problem: Problem, found: Evaluation, weights: PerPatient, may_keep:
 
 
 def _modes(problem: Problem, found: Evaluation, nodes: GaussianApproximation) -> Modes | None:
-    """Each member's modes. With few effects a cheap survey finds where to search, and nearly always that is nowhere."""
-    packed, system, level = problem.packed, problem.system, found.resolution.level
-    if found.local or len(system.random_effects) > 2:
+    """Each member's modes. With few effects a cheap survey finds where to search, and nearly always that is nowhere.
+
+    Kept nodes always get the wide search. If they took over from compiled ones, it has a dense survey's starts too.
+    """
+    packed, system, (_, level, way) = problem.packed, problem.system, found.resolution
+    if way == ROUGH or problem.resolution.way != COMPILED or len(system.random_effects) > 2:
         return widely(members_of(packed), found.x, level, nodes.mode, nodes.root)
     pairs = zip(system.by_class(found.x), by_class(system, found), strict=True)
-    starts, wanted = zip(*(beyond_valleys(packed, x, level, own) for x, own in pairs), strict=True)
+    starts, wanted = zip(*(beyond_valleys(packed, x, level, own, way == KEPT) for x, own in pairs), strict=True)
     starts, wanted = (np.stack(part, 1).reshape(len(nodes.mode), *part[0].shape[1:]) for part in (starts, wanted))
+    if way == KEPT:
+        return widely(members_of(packed), found.x, level, nodes.mode, nodes.root, starts)
     if not wanted.any():
         return None
     starts, wanted = np.concatenate([nodes.mode[:, None], starts], 1), np.column_stack([wanted.any(1), wanted])

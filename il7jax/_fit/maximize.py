@@ -112,6 +112,7 @@ def _loop(
                 missed, better = coverage(task.problem, now, weights, may_keep=place.point.value > matters_above)
             if better and may_move:
                 place, moves, missed = task.moved(place, now.x, *better), moves + 1, 0 * missed
+                searched_at = searched_at if now.local else None
                 continue
         if place.reason == "iteration_limit" and task.has_steps_left:
             # Compiled nodes that need so long are chasing their own error, and may have gone far astray by now.

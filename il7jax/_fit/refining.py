@@ -69,7 +69,8 @@ def finer_nodes(task: Task, place: Place, check: Check, matters_above: float) ->
     # Where a posterior is far from normal, more nodes gain ever less, so each check would understate what is left.
     is_far_off = not accuracy.coarse_grid and max(in_l.quadrature, in_estimates.quadrature) > _SURELY
     is_stuck = place.reason == "stalled" and not is_within_its_error(task, place)
-    needs_a_sample = is_far_off or (resolution is None and in_l.quadrature > 1)
+    # On a single axis, nodes can be so dense that they beat any sample all the same.
+    needs_a_sample = is_far_off and (resolution is None or len(problem.system.random_effects) > 1)
     if may_keep(task, place, matters_above) and (is_stuck or needs_a_sample):
         return Finer(as_kept(task, now.resolution, needs_a_sample), now)
     if resolution is None:

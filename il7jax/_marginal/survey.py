@@ -22,11 +22,12 @@ _VALLEY = 0.1  # the least depth, in the log density
 
 @np.errstate(all="ignore")
 def beyond_valleys(
-    packed: PackedCohort, x: Vector, level: int, nodes: GaussianApproximation
+    packed: PackedCohort, x: Vector, level: int, nodes: GaussianApproximation, densely: bool
 ) -> tuple[Float[np.ndarray, "patients starts effects"], Bool[np.ndarray, "patients starts"]]:
     """Some points for each patient, and which of them lie beyond a valley."""
     centres, (patients, effects) = nodes.mode[:, None], nodes.mode.shape
-    over_prior = np.broadcast_to(_PRIOR_REACH * spread(effects, _PAIRS), (patients, 2 * _PAIRS, effects))
+    pairs = _PAIRS**2 if densely else _PAIRS
+    over_prior = np.broadcast_to(_PRIOR_REACH * spread(effects, pairs), (patients, 2 * pairs, effects))
     around_nodes = centres + _NODES_REACH * spread(effects, _PAIRS // 4) @ nodes.root.swapaxes(1, 2)
     points = np.concatenate([over_prior, around_nodes], 1)
     z = np.concatenate([points, (points + centres) / 2], 1)

@@ -32,7 +32,7 @@ def test_the_likelihood_of_counts_holds_both_sides_of_a_peak():
 
 
 @SLOW
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(8))
 def test_a_fit_of_narrow_peaks_converges_with_the_right_likelihood(seed):
     model, rng, truth = model_of(wave, WAVE, "when"), np.random.default_rng(seed), WAVE_TRUTH | {"sigma_y": 1.5}
     values = rng.normal(draw_true(model, wave, truth, VISITS, 20, rng), 1.5)

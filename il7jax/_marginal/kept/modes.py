@@ -94,8 +94,8 @@ def search(
     return searches
 
 
-def widely(members: Members, x: Vector, level: int, centres: np.ndarray, roots: np.ndarray) -> Modes:
-    """Each posterior's modes, beginning with the one at its centre.
+def widely(members: Members, x: Vector, level: int, centres: np.ndarray, roots: np.ndarray, *more: Effects) -> Modes:
+    """Each posterior's modes, beginning with the one at its centre. The caller may give `more` starts.
 
     The other starts are spread over the prior, and along the widest axis, where a bent ridge goes on. Where a value
     with a proportional error is far under its prediction, the density has a long, even slope that the steps creep up.
@@ -110,7 +110,7 @@ def widely(members: Members, x: Vector, level: int, centres: np.ndarray, roots: 
     )
     along_ridge = own.z + _FAR * offsets
     over_prior = _FAR * spread(members.effects, 2) @ members.rotations(0)
-    return search(members, x, level, np.concatenate([along_ridge, 0 * widest, over_prior], 1)).modes()
+    return search(members, x, level, np.concatenate([along_ridge, 0 * widest, over_prior, *more], 1)).modes()
 
 
 @lru_cache(maxsize=16)
