@@ -6,13 +6,13 @@ are timed once their model is compiled. A run counts if the exact -2 L at its an
 
 import argparse
 import re
-import runpy
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from ladder import SHARED, cases
+from ladder import cases, shared_files
 from measure import median_seconds
 from nlmixr2 import run_peer
 
@@ -48,15 +48,20 @@ def run(name: str, methods: list[str], limit: float) -> None:
     system, defaults = fit._problem.system, fit._problem.defaults
     starts = dict(zip(system.names, system.working(defaults), strict=True))
     starts |= {name: value for name, value in defaults.items() if name.startswith("sigma_")}
+    # nlmixr2 scales its steps by the starts, and diverges from a coefficient of exactly 0.
+    starts = {name: value or 0.1 for name, value in starts.items()}
     for method in methods:
         peer = run_peer("field.R", events_of(fit, case.table), starts, f"{name}:{method}", 1, limit)
         if peer.warm is None:
             compiled = re.search(r"compiled after (\S+)", peer.log)
-            spent = limit - float(compiled[1]) if compiled else 0.0
-            print(f"{name}, nlmixr2 {method}: unfinished after {spent:.0f} s, {spent / ours:.1f} times", flush=True)
+            spent = limit - float(compiled[1]) if compiled else limit
+            what = f"{spent / ours:.1f} times" if compiled else "still in the two iterations that compile it"
+            print(f"{name}, nlmixr2 {method}: unfinished after {spent:.0f} s; {what}", flush=True)
             continue
-        values = natural(fit, peer.values, runpy.run_path(str(SHARED / "cases/field.py"))["spreads"])
-        above = 2 * (fit.loglik - il7jax.loglik(fit.cohort, case.model, values).loglik)
+        values = natural(fit, peer.values, shared_files()[1].spreads)
+        above = np.inf
+        with suppress(il7jax.InputError):
+            above = 2 * (fit.loglik - il7jax.loglik(fit.cohort, case.model, values).loglik)
         verdict = f"{peer.warm / ours:.1f} times" if above < NEAR_ENOUGH else "not at the optimum"
         print(f"{name}, nlmixr2 {method}: {peer.warm:.0f} s, {above:.1f} above our -2 L; {verdict}", flush=True)
 

@@ -14,6 +14,7 @@ import sys
 import tempfile
 from functools import partial
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 from measure import REFERENCE, ROOT, peak_gib, seconds, time_the_baseline
@@ -28,11 +29,17 @@ SHARED = ROOT.parent / "shared"
 DENSE_DRAWS, REPLICATES = 16_384, 4
 
 
+def shared_files() -> tuple[SimpleNamespace, SimpleNamespace]:
+    """The files of the ladder and of the field. The second imports the first, by this file's name."""
+    ladder = SimpleNamespace(**runpy.run_path(str(SHARED / "cases/ladder.py")))
+    with patch.dict(sys.modules, ladder=ladder):
+        return ladder, SimpleNamespace(**runpy.run_path(str(SHARED / "cases/field.py")))
+
+
 def cases() -> dict:
     """A function for each case of the ladder and of the field, by name."""
-    sys.modules["ladder"] = SimpleNamespace(**runpy.run_path(str(SHARED / "cases/ladder.py")))  # the field imports it
-    field = runpy.run_path(str(SHARED / "cases/field.py"))["CASES"]
-    return sys.modules.pop("ladder").CASES | {name: lambda case=case: case()[0] for name, case in field.items()}
+    ladder, field = shared_files()
+    return ladder.CASES | {name: lambda case=case: case()[0] for name, case in field.CASES.items()}
 
 
 def dense_loglik(fit: il7jax.Fit, draws: int = DENSE_DRAWS) -> tuple[float, float]:
