@@ -31,13 +31,12 @@ class Round(NamedTuple):
     """Where the local model leads from a place.
 
     Attributes:
-        move, length: the move in the active parameters, and its longest entry in `Task.sizes`.
+        length: the longest move of any active parameter, in `Task.sizes`.
         gain: the rise that the model foresees.
         rdm: what is left to go at the end, by the model.
     """
 
     end: Evaluation
-    move: bounds.Vector
     length: float
     gain: float
     rdm: float
@@ -157,7 +156,7 @@ def _round(task: Task, anchor: Place, correction: Square, tolerance: float) -> R
         place = further
     move = place.x[task.active] - origin
     gain = place.point.value + move @ spring @ move / 2 - anchor.point.value
-    return Round(place.evaluation, move, np.abs(move / sizes).max(), gain, rdm)
+    return Round(place.evaluation, np.abs(move / sizes).max(), gain, rdm)
 
 
 def _pinned(space: bounds.Space, x: bounds.Vector) -> bounds.Vector:

@@ -40,9 +40,9 @@ class Earlier(NamedTuple):
     left_out: list[str]
     values: dict[str, float]
     on_bound: set[str]
-    digest: str = ""
-    priors: Mapping[str, Prior] | None = None
-    reached: Mapping[str, Any] | None = None
+    digest: str
+    priors: Mapping[str, Prior]
+    reached: Mapping[str, Any] | None
 
 
 def new_problem(data: Data | None, model: str | Model | None, **options: Any) -> Problem:

@@ -240,8 +240,17 @@ class Fit(Shown):
         chosen = catalogue.model(model) if model else self._model
         selected = selectors(origin.model, origin.settings) if origin.model else None
         on_bound = set(status.index[status == "on bound"])
-        earlier = Earlier(self.model, origin.settings, selected, self.data["left_out"], self._values, on_bound)
-        earlier = earlier._replace(digest=origin.digest, priors=origin.priors, reached=self.numerics.get("reached"))
+        earlier = Earlier(
+            name=self.model,
+            settings=origin.settings,
+            selectors=selected,
+            left_out=self.data["left_out"],
+            values=self._values,
+            on_bound=on_bound,
+            digest=origin.digest,
+            priors=origin.priors,
+            reached=self.numerics.get("reached"),
+        )
         if data is None:
             return problem_after(earlier, self.cohort, chosen, True, **options)
         cohort = sharing.marked(read(data, chosen), origin.is_private)
